@@ -1,0 +1,41 @@
+//! Logs go to stderr, so that stdout holds only what a command was asked for.
+
+use std::{
+    env,
+    io::{self, IsTerminal},
+    sync::OnceLock,
+};
+
+use tracing_subscriber::{EnvFilter, filter::filter_fn, fmt, prelude::*};
+
+use crate::config::{LogConfig, LogFormat};
+
+static FORMAT: OnceLock<LogFormat> = OnceLock::new();
+
+pub fn start(config: &LogConfig) {
+    let asked = env::var("RUST_LOG").ok().filter(|filter| !filter.is_empty());
+    let level = EnvFilter::new(asked.as_deref().unwrap_or(&config.level));
+    // Nothing says that a library keeps secrets out of its chatter, so only its warnings pass.
+    let ours_or_serious = filter_fn(|event| {
+        event.target().starts_with(env!("CARGO_CRATE_NAME"))
+            || *event.level() <= tracing::Level::WARN
+    });
+    let logs = tracing_subscriber::registry().with(level).with(ours_or_serious);
+    let lines = fmt::layer().with_writer(io::stderr).with_target(false).log_internal_errors(false);
+    match FORMAT.get_or_init(|| config.format) {
+        LogFormat::Text => {
+            let colour = io::stderr().is_terminal() && env::var_os("NO_COLOR").is_none();
+            logs.with(lines.with_ansi(colour)).init();
+        }
+        LogFormat::Json => logs.with(lines.json().flatten_event(true).with_span_list(false)).init(),
+    }
+}
+
+/// Says why the program ends, as JSON if the rest of the log is.
+pub fn last_words(error: &anyhow::Error) {
+    let error = crate::text::with_causes(error.as_ref());
+    match FORMAT.get() {
+        Some(LogFormat::Json) => tracing::error!("{error}"),
+        _ => eprintln!("error: {error}"),
+    }
+}

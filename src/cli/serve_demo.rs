@@ -1,0 +1,69 @@
+//! `regrant serve --demo`: the usual roles, on a throwaway database, with a practice provider.
+
+use std::{env, fs, os::unix::fs::MetadataExt, path::Path};
+
+use anyhow::Context;
+use tokio::sync::oneshot;
+
+use super::{
+    Options,
+    database::Database,
+    roles::{self, Roles},
+};
+use crate::{
+    config::{Sources, local_links},
+    demo::{self, PracticeProvider},
+    private_db::PrivateDb,
+    store::api_keys::{self, Role, Tenants},
+};
+
+const DIRECTORY_PREFIX: &str = "regrant-demo-";
+
+pub async fn run(options: &Options) -> anyhow::Result<()> {
+    // A regrant.toml that happens to be here may name a channel that real people watch.
+    let mut sources = match &options.config {
+        Some(file) => Sources::read(Some(file))?,
+        None => Sources::environment_only()?,
+    };
+    let provider = PracticeProvider::start().await?;
+    demo::configure(&mut sources, &provider);
+    let config = options.load(&sources)?;
+    let stop = roles::stop_on_signal()?;
+
+    let parent = options.data_dir.clone().unwrap_or_else(env::temp_dir);
+    let directory = fs::create_dir_all(&parent)
+        .and_then(|()| tempfile::Builder::new().prefix(DIRECTORY_PREFIX).tempdir_in(&parent))
+        .with_context(|| format!("cannot make a directory in {}", parent.display()))?;
+    remove_killed_demos(&parent).await;
+
+    let show = async |database: &Database| {
+        let (ready, is_ready) = oneshot::channel();
+        let tour = async {
+            let Ok(address) = is_ready.await else { return Ok(()) };
+            let key =
+                api_keys::create(&database.pool, Role::Admin, &Tenants::All, Some("demo")).await?;
+            demo::tour(&provider, local_links(address)?, key).await
+        };
+        let tour = async {
+            let result = stop.run_until_cancelled(tour).await;
+            stop.cancel();
+            result.unwrap_or(Ok(()))
+        };
+        let (served, toured) =
+            tokio::join!(roles::run_on(database, &config, Roles::All, &stop, ready), tour);
+        served.and(toured)
+    };
+    Database::with_private(&config, directory.path(), show).await
+}
+
+/// A demo that was killed leaves its directory, and a Postgres running in it.
+async fn remove_killed_demos(parent: &Path) {
+    let me = nix::unistd::Uid::effective().as_raw();
+    for entry in fs::read_dir(parent).into_iter().flatten().flatten() {
+        let is_ours = entry.file_name().to_string_lossy().starts_with(DIRECTORY_PREFIX)
+            && entry.metadata().is_ok_and(|found| found.is_dir() && found.uid() == me);
+        if is_ours && PrivateDb::close_abandoned(&entry.path()).await.unwrap_or(false) {
+            let _ = fs::remove_dir_all(entry.path());
+        }
+    }
+}

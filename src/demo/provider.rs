@@ -1,0 +1,119 @@
+//! A small OAuth server on loopback. Its refresh tokens rotate, and a replay revokes the grant.
+
+use std::{
+    collections::HashMap,
+    net::{Ipv4Addr, SocketAddr},
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+};
+
+use axum::{Form, Json, Router, extract::State, http::StatusCode, routing::post};
+use serde::Deserialize;
+use serde_json::{Value, json};
+use tokio::net::TcpListener;
+use uuid::Uuid;
+
+pub const TOKEN_LIFE_SECONDS: u32 = 30;
+const CLIENT_ID: &str = "regrant-demo";
+
+#[derive(Clone)]
+pub struct PracticeProvider {
+    address: SocketAddr,
+    client_secret: String,
+    grants: Arc<Mutex<HashMap<String, Grant>>>,
+}
+
+/// One account's grant.
+#[derive(Default)]
+struct Grant {
+    /// The refresh token that works. None once the grant is revoked.
+    refresh_token: Option<String>,
+    failures_left: u32,
+}
+
+#[derive(Deserialize)]
+struct TokenRequest {
+    client_id: String,
+    client_secret: String,
+    refresh_token: String,
+}
+
+impl PracticeProvider {
+    pub async fn start() -> std::io::Result<Self> {
+        let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
+        let provider = Self {
+            address: listener.local_addr()?,
+            client_secret: Uuid::new_v4().to_string(),
+            grants: Arc::default(),
+        };
+        let routes = Router::new().route("/token", post(token)).with_state(provider.clone());
+        tokio::spawn(axum::serve(listener, routes).into_future());
+        Ok(provider)
+    }
+
+    /// Its `[providers]` table.
+    pub fn settings(&self) -> [(&'static str, String); 4] {
+        [
+            ("client_id", CLIENT_ID.into()),
+            ("client_secret", self.client_secret.clone()),
+            ("client_auth", "body".into()),
+            ("token_url", format!("http://{}/token", self.address)),
+        ]
+    }
+
+    fn grants(&self) -> MutexGuard<'_, HashMap<String, Grant>> {
+        self.grants.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// A token answer for this account, as after its user's consent.
+    pub fn grant(&self, account: &str) -> Value {
+        self.grants().entry(account.into()).or_default().issue(account)
+    }
+
+    pub fn revoke(&self, account: &str) {
+        self.grants().remove(account);
+    }
+
+    pub fn fail_next(&self, account: &str, requests: u32) {
+        self.grants().entry(account.into()).or_default().failures_left = requests;
+    }
+}
+
+impl Grant {
+    fn issue(&mut self, account: &str) -> Value {
+        let refresh_token = format!("{account}.{}", Uuid::new_v4().simple());
+        json!({
+            "access_token": format!("practice-{}", Uuid::new_v4().simple()),
+            "refresh_token": self.refresh_token.insert(refresh_token),
+            "token_type": "Bearer",
+            "expires_in": TOKEN_LIFE_SECONDS,
+            "scope": "read",
+        })
+    }
+}
+
+async fn token(
+    State(provider): State<PracticeProvider>,
+    Form(request): Form<TokenRequest>,
+) -> (StatusCode, Json<Value>) {
+    let refuse = |status, error: &str, why: &str| {
+        (status, Json(json!({ "error": error, "error_description": why })))
+    };
+    if request.client_id != CLIENT_ID || request.client_secret != provider.client_secret {
+        return refuse(StatusCode::UNAUTHORIZED, "invalid_client", "unknown client");
+    }
+    let (account, _) = request.refresh_token.rsplit_once('.').unwrap_or_default();
+    let mut grants = provider.grants();
+    match grants.get_mut(account) {
+        Some(grant) if grant.failures_left > 0 => {
+            grant.failures_left -= 1;
+            refuse(StatusCode::SERVICE_UNAVAILABLE, "temporarily_unavailable", "back in a moment")
+        }
+        Some(grant) if grant.refresh_token.as_ref() == Some(&request.refresh_token) => {
+            (StatusCode::OK, Json(grant.issue(account)))
+        }
+        _ => {
+            grants.remove(account);
+            refuse(StatusCode::BAD_REQUEST, "invalid_grant", "the grant was revoked")
+        }
+    }
+}

@@ -1,0 +1,42 @@
+//! Durations as people write them in policies ("30s", "5m"), for `#[serde(with = "duration")]`.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Deserializer, de::Error};
+
+/// Anything longer is a mistake, and the bound keeps date arithmetic from overflowing.
+pub const LONGEST: Duration = Duration::from_secs(10 * 365 * 24 * 60 * 60);
+const SHORTEST: Duration = Duration::from_millis(1);
+
+fn parse(text: &str) -> Result<Duration, String> {
+    match humantime::parse_duration(text) {
+        Ok(duration) if (SHORTEST..=LONGEST).contains(&duration) => Ok(duration),
+        Ok(_) => Err(format!("{text:?} must be between 1ms and 10 years")),
+        Err(_) => Err(format!(
+            "{text:?} is not a duration; write a number and a unit, such as \"30s\", \"5m\" or \"7d\""
+        )),
+    }
+}
+
+fn text<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
+    String::deserialize(deserializer)
+        .map_err(|_| D::Error::custom("expected a duration in quotes, such as \"30s\""))
+}
+
+pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
+    parse(&text(deserializer)?).map_err(D::Error::custom)
+}
+
+/// The same, where `""` means "none".
+pub mod optional {
+    use super::{Deserializer, Duration, Error, parse, text};
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(
+        deserializer: D,
+    ) -> Result<Option<Duration>, D::Error> {
+        match text(deserializer)?.as_str() {
+            "" => Ok(None),
+            text => parse(text).map(Some).map_err(D::Error::custom),
+        }
+    }
+}

@@ -1,0 +1,67 @@
+//! What can go wrong with a refresh.
+
+use std::{fmt, time::Duration};
+
+use serde::{Deserialize, Serialize};
+
+use super::Timestamp;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, strum::Display)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum Class {
+    Transient,
+    RateLimited,
+    Recoverable,
+    ClientError,
+    Terminal,
+}
+
+/// A failed attempt, classified where it happened. Its text is already free of secrets.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Fault {
+    pub class: Class,
+    pub code: String,
+    pub message: String,
+    /// How long the provider asked us to wait.
+    pub retry_after: Option<Duration>,
+    /// The request went out and no answer came, so the provider may have rotated the token.
+    pub in_doubt: bool,
+}
+
+impl Fault {
+    pub fn new(class: Class, code: impl Into<String>, message: impl Into<String>) -> Self {
+        Self {
+            class,
+            code: code.into(),
+            message: message.into(),
+            retry_after: None,
+            in_doubt: false,
+        }
+    }
+
+    pub fn unanswered(code: impl Into<String>, message: impl Into<String>) -> Self {
+        Self { in_doubt: true, ..Self::new(Class::Transient, code, message) }
+    }
+}
+
+/// A fault as it is stored and shown.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Failure {
+    pub class: Class,
+    pub code: String,
+    pub message: String,
+    pub at: Timestamp,
+}
+
+impl fmt::Display for Failure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: {}", self.code, self.message)?;
+        if self.class == Class::ClientError {
+            f.write_str(
+                " (check the provider's client id and client secret; consent cannot fix this)",
+            )?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,76 @@
+//! When things are due.
+
+use std::time::Duration;
+
+use super::{Context, State, Timestamp, Token, duration};
+
+/// However near the expiry, a second cycle waits this long, or an outage of a few seconds would
+/// fail both cycles and summon a person.
+const SHORTEST_PAUSE_BETWEEN_CYCLES: Duration = Duration::from_secs(60);
+/// "Retry-After: 0" must not make a busy loop.
+const SHORTEST_WAIT: Duration = Duration::from_secs(1);
+
+/// The end of a lifetime. An absurd one is clamped.
+pub fn expiry_after(issued_at: Timestamp, lifetime: Duration) -> Timestamp {
+    issued_at + lifetime.min(duration::LONGEST)
+}
+
+fn lifetime(token: &Token, expiry: Timestamp) -> Duration {
+    (expiry - token.issued_at).to_std().unwrap_or_default()
+}
+
+impl Context<'_> {
+    /// When a good token next needs attention, if ever.
+    pub(super) fn due_time(&self, token: &Token) -> Option<Timestamp> {
+        if !token.renewable {
+            return token.expires_at;
+        }
+        let jitter = |span: Duration| span.mul_f64(self.policy.jitter * self.roll);
+        let Some(expiry) = token.expires_at else {
+            let every = self.policy.unknown_lifetime_every;
+            return Some(token.issued_at + every - jitter(every));
+        };
+        let half_life = lifetime(token, expiry) / 2;
+        let lead = self.provider.refresh_before.min(half_life);
+        Some(expiry - lead - jitter(lead))
+    }
+
+    pub(super) fn pause_between_cycles(&self) -> Duration {
+        SHORTEST_PAUSE_BETWEEN_CYCLES.min(self.policy.second_cycle_after)
+    }
+
+    /// Early enough to finish before the token expires, where the shortest pause allows.
+    pub(super) fn next_cycle_time(&self, token: &Token) -> Timestamp {
+        let usual = self.now + self.policy.second_cycle_after;
+        let in_time = match token.expires_at {
+            Some(expiry) if expiry <= usual => expiry - self.policy.cycle_limit,
+            _ => usual,
+        };
+        in_time.max(self.now + self.pause_between_cycles())
+    }
+
+    pub(super) fn end_of_wait(&self, told: Option<Duration>) -> Timestamp {
+        let rule = &self.policy.rate_limited;
+        let wait = told.unwrap_or(rule.default_wait);
+        self.now + wait.max(SHORTEST_WAIT).min(rule.max_wait)
+    }
+
+    /// If a request sent at `time` could revoke a token that still works, the time until which it
+    /// has to be held back.
+    pub(super) fn replay_held_until(&self, state: &State, time: Timestamp) -> Option<Timestamp> {
+        let doubt = state.trouble.in_doubt_since?;
+        let rotates = state.rotates || self.provider.rotates;
+        let forgiven = (self.provider.replay_window).is_some_and(|window| time < doubt + window);
+        if !rotates || forgiven || state.trouble.token_rejected {
+            return None;
+        }
+        let replay = match state.token.expires_at {
+            Some(expiry) => {
+                let last_quarter = lifetime(&state.token, expiry) / 4;
+                expiry - self.policy.replay_before_expiry.min(last_quarter)
+            }
+            None => doubt + self.policy.unknown_lifetime_every,
+        };
+        (replay > time).then_some(replay)
+    }
+}

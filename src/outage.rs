@@ -1,0 +1,55 @@
+//! Living through a database outage: bounded waits, and a log that is not flooded.
+
+use std::time::Duration;
+
+use anyhow::Context;
+use tokio::time::{Instant, sleep, timeout};
+use tokio_util::sync::CancellationToken;
+
+/// A connection that was cut silently would otherwise hang for as long as TCP allows.
+const LONGEST_TRY: Duration = Duration::from_secs(10);
+const REMIND_EVERY: Duration = Duration::from_secs(30);
+pub const RETRY_EVERY: Duration = Duration::from_millis(500);
+
+/// Watches one piece of database work that is done again and again.
+pub struct Outage {
+    work: &'static str,
+    last_logged: Option<Instant>,
+}
+
+impl Outage {
+    pub fn new(work: &'static str) -> Self {
+        Self { work, last_logged: None }
+    }
+
+    /// Runs `work` once, for a bounded time. Logs a first failure, a reminder now and then, and
+    /// the recovery.
+    pub async fn attempt<T, E>(&mut self, work: impl Future<Output = Result<T, E>>) -> Option<T>
+    where
+        E: Into<anyhow::Error>,
+    {
+        let result = timeout(LONGEST_TRY, work).await;
+        let result = result.context("the database did not answer in time");
+        match result.and_then(|result| result.map_err(Into::into)) {
+            Ok(value) => {
+                if self.last_logged.take().is_some() {
+                    tracing::info!("can {} again", self.work);
+                }
+                Some(value)
+            }
+            Err(error) => {
+                if self.last_logged.is_none_or(|at| at.elapsed() >= REMIND_EVERY) {
+                    self.last_logged = Some(Instant::now());
+                    let error = crate::text::with_causes(error.as_ref());
+                    tracing::warn!(error, "cannot {}; will keep trying", self.work);
+                }
+                None
+            }
+        }
+    }
+}
+
+/// Sleeps. False if told to stop first.
+pub async fn pause(duration: Duration, stop: &CancellationToken) -> bool {
+    stop.run_until_cancelled(sleep(duration)).await.is_some()
+}

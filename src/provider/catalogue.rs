@@ -1,0 +1,15 @@
+//! The templates in `providers/`, compiled in.
+
+/// Every provider setting, with its default. The other templates override it.
+pub const PLAIN: &str = include_str!("../../providers/oauth2.toml");
+
+const TEMPLATES: [(&str, &str); 2] =
+    [("google", include_str!("../../providers/google.toml")), ("oauth2", PLAIN)];
+
+pub fn template(id: &str) -> Option<&'static str> {
+    TEMPLATES.iter().find_map(|(name, text)| (*name == id).then_some(*text))
+}
+
+pub fn ids() -> impl Iterator<Item = &'static str> {
+    TEMPLATES.iter().map(|(name, _)| *name)
+}

@@ -1,0 +1,56 @@
+//! Removes secrets from a provider's text before it is stored, logged or sent on.
+
+use base64::{Engine, prelude::BASE64_STANDARD_NO_PAD};
+use url::form_urlencoded::byte_serialize;
+
+use crate::text::one_line;
+
+const MASK: &str = "[redacted]";
+/// A run this long that also occurs in a secret is taken for a piece of it, as in "token 1a2b3c...".
+const SHORTEST_PIECE: usize = 12;
+/// Masking anything shorter would only garble the text.
+const SHORTEST_SECRET: usize = 4;
+/// More than any caller keeps. It bounds the work on a huge answer.
+const LONGEST_SCAN: usize = 2000;
+
+#[derive(Default)]
+pub struct Redactor {
+    spellings: Vec<String>,
+}
+
+impl Redactor {
+    /// Covers the secret as it is, and as a request may have encoded it.
+    pub fn hide(&mut self, secret: &str) {
+        if secret.len() >= SHORTEST_SECRET {
+            self.spellings.extend([
+                secret.to_owned(),
+                byte_serialize(secret.as_bytes()).collect(),
+                BASE64_STANDARD_NO_PAD.encode(secret),
+            ]);
+        }
+    }
+
+    /// One bounded line with no secret in it, whole or in part.
+    pub fn clean(&self, text: &str, limit: usize) -> String {
+        let text = &text[..text.floor_char_boundary(LONGEST_SCAN)];
+        let mut secret = vec![false; text.len()];
+        for spelling in &self.spellings {
+            for (start, _) in text.char_indices() {
+                let end = text.ceil_char_boundary(start + SHORTEST_PIECE.min(spelling.len()));
+                let piece = &text[start..end];
+                if piece.len() >= SHORTEST_PIECE.min(spelling.len()) && spelling.contains(piece) {
+                    secret[start..end].fill(true);
+                }
+            }
+        }
+        let mut clean = String::new();
+        for (at, c) in text.char_indices() {
+            match (secret[at], at > 0 && secret[at - 1]) {
+                (false, _) => clean.push(c),
+                (true, false) => clean.push_str(MASK),
+                (true, true) => {}
+            }
+        }
+        one_line(&clean, limit)
+    }
+}

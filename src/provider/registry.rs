@@ -1,0 +1,93 @@
+//! The configured providers.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use serde::Deserialize;
+
+use crate::{
+    lifecycle::{ConnectionKey, ProviderName, ProviderTraits},
+    net::Endpoint,
+    text::suggestion,
+};
+
+pub struct Provider {
+    pub name: ProviderName,
+    pub aliases: Vec<ProviderName>,
+    pub client_id: String,
+    pub client_auth: ClientAuth,
+    pub token_url: Endpoint,
+    pub scopes: Vec<String>,
+    pub extra_fields: Vec<String>,
+    pub traits: ProviderTraits,
+}
+
+/// How the client id and secret are sent.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, sqlx::Type)]
+#[sqlx(type_name = "text", rename_all = "snake_case")]
+pub enum AuthStyle {
+    Basic,
+    Body,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ClientAuth {
+    Basic,
+    Body,
+    Auto,
+}
+
+impl ClientAuth {
+    pub fn style(self) -> Option<AuthStyle> {
+        match self {
+            Self::Basic => Some(AuthStyle::Basic),
+            Self::Body => Some(AuthStyle::Body),
+            Self::Auto => None,
+        }
+    }
+}
+
+#[derive(Clone)]
+pub struct Providers {
+    /// Under its own name and each alias.
+    by_name: BTreeMap<ProviderName, Arc<Provider>>,
+    plain: ProviderTraits,
+}
+
+impl Providers {
+    pub fn new(providers: Vec<Provider>, plain: ProviderTraits) -> Self {
+        let mut by_name = BTreeMap::new();
+        for provider in providers.into_iter().map(Arc::new) {
+            for name in provider.aliases.iter().chain([&provider.name]) {
+                by_name.insert(name.clone(), Arc::clone(&provider));
+            }
+        }
+        Self { by_name, plain }
+    }
+
+    pub fn get(&self, name: &ProviderName) -> Option<&Provider> {
+        self.by_name.get(name).map(Arc::as_ref)
+    }
+
+    /// The error is for whoever typed the name.
+    pub fn require(&self, name: &ProviderName) -> Result<&Provider, String> {
+        self.get(name).ok_or_else(|| {
+            let hint = suggestion(name.as_str(), self.by_name.keys().map(ProviderName::as_str));
+            format!("provider: `{name}` is not configured{hint}")
+        })
+    }
+
+    /// A connection can outlive its provider's configuration, and must still reach a person.
+    pub fn traits(&self, name: &ProviderName) -> ProviderTraits {
+        self.get(name).map_or(self.plain, |provider| provider.traits)
+    }
+
+    /// The name that connections are stored under.
+    pub fn canonical_name(&self, name: ProviderName) -> ProviderName {
+        self.get(&name).map_or(name, |provider| provider.name.clone())
+    }
+
+    pub fn canonical(&self, key: ConnectionKey) -> ConnectionKey {
+        ConnectionKey { provider: self.canonical_name(key.provider), ..key }
+    }
+}

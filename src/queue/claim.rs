@@ -1,0 +1,135 @@
+//! One worker's hold on the jobs of one queue: claiming them, and letting them go.
+
+use std::{
+    sync::{Arc, Mutex, MutexGuard, PoisonError, Weak},
+    time::Duration,
+};
+
+use sqlx::PgPool;
+use tokio::sync::Notify;
+use ulid::Ulid;
+
+use super::{
+    JobId, Kind, QueuePolicy,
+    shares::{Lane, Room},
+};
+
+#[derive(sqlx::FromRow)]
+pub struct Claim {
+    pub id: JobId,
+    pub payload: Vec<u8>,
+    #[sqlx(try_from = "i32")]
+    pub failed_runs: u32,
+    #[sqlx(flatten)]
+    lane: Lane,
+}
+
+pub struct Claimant {
+    pub pool: PgPool,
+    pub kind: Kind,
+    pub policy: QueuePolicy,
+    /// Unique to this start of this process.
+    pub worker_id: String,
+    /// A claim counts as running for as long as anything holds it, a panic or not.
+    running: Mutex<Vec<Weak<Claim>>>,
+    pub place_freed: Notify,
+}
+
+impl Claimant {
+    pub fn new(pool: PgPool, kind: Kind, policy: QueuePolicy) -> Self {
+        let host = nix::unistd::gethostname().unwrap_or_default();
+        let (host, pid) = (host.to_string_lossy(), std::process::id());
+        Self {
+            pool,
+            kind,
+            policy,
+            worker_id: format!("{host}:{pid}:{kind}:{}", Ulid::generate()),
+            running: Mutex::default(),
+            place_freed: Notify::new(),
+        }
+    }
+
+    fn register(&self) -> MutexGuard<'_, Vec<Weak<Claim>>> {
+        self.running.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn running(&self) -> Vec<Arc<Claim>> {
+        let mut register = self.register();
+        register.retain(|claim| claim.strong_count() > 0);
+        register.iter().filter_map(Weak::upgrade).collect()
+    }
+
+    pub fn room(&self) -> Room {
+        let places = self.policy.concurrency.get().into();
+        Room::left(places, self.running().iter().map(|claim| (&claim.lane, 1)))
+    }
+
+    /// Takes only what can start at once, so that no job waits here while a peer is idle.
+    pub async fn claim(&self, room: &Room) -> sqlx::Result<Vec<Arc<Claim>>> {
+        let claims: Vec<Claim> = sqlx::query_as(
+            "UPDATE apalis.jobs SET status = 'Running', lock_by = $1, lock_at = now()
+             WHERE id = ANY (ARRAY(
+                 SELECT id FROM apalis.jobs
+                 WHERE job_type = $2 AND status = 'Pending' AND run_at <= now()
+                   AND coalesce(metadata -> 'tenant', '') <> ALL ($3)
+                   AND coalesce(metadata -> 'provider', '') <> ALL ($4)
+                 ORDER BY priority DESC, run_at
+                 LIMIT $5
+                 FOR UPDATE SKIP LOCKED))
+             RETURNING id, job AS payload, greatest(attempts, 0) AS failed_runs,
+                       coalesce(metadata -> 'tenant', '') AS tenant,
+                       coalesce(metadata -> 'provider', '') AS provider",
+        )
+        .bind(&self.worker_id)
+        .bind(&self.policy.queue)
+        .bind(&room.crowded.tenants)
+        .bind(&room.crowded.providers)
+        .bind(room.batch as i64)
+        .fetch_all(&self.pool)
+        .await?;
+        let claims: Vec<_> = claims.into_iter().map(Arc::new).collect();
+        self.register().extend(claims.iter().map(Arc::downgrade));
+        Ok(claims)
+    }
+
+    /// Puts a job back for later. With an `error`, the run counts as failed.
+    pub async fn put_back(
+        &self,
+        id: &JobId,
+        delay: Duration,
+        error: Option<&str>,
+    ) -> sqlx::Result<()> {
+        sqlx::query(
+            "UPDATE apalis.jobs
+             SET status = 'Pending', lock_by = NULL, lock_at = NULL,
+                 run_at = now() + make_interval(secs => $3),
+                 attempts = attempts + ($4::text IS NOT NULL)::int,
+                 last_result = CASE WHEN $4 IS NULL THEN last_result
+                                    ELSE jsonb_build_object('Err', $4) END
+             WHERE id = $1 AND lock_by = $2",
+        )
+        .bind(id)
+        .bind(&self.worker_id)
+        .bind(delay.as_secs_f64())
+        .bind(error)
+        .execute(&self.pool)
+        .await?;
+        Ok(())
+    }
+
+    /// Frees jobs that the database has given to this worker for longer than `age` but that are not
+    /// running: the answer to a claim was lost, or a result could not be written.
+    pub async fn release_strays(&self, age: Duration) -> sqlx::Result<()> {
+        let running: Vec<JobId> = self.running().iter().map(|claim| claim.id.clone()).collect();
+        sqlx::query(
+            "UPDATE apalis.jobs SET status = 'Pending', lock_by = NULL, lock_at = NULL
+             WHERE lock_by = $1 AND id <> ALL ($2) AND lock_at <= now() - make_interval(secs => $3)",
+        )
+        .bind(&self.worker_id)
+        .bind(running)
+        .bind(age.as_secs_f64())
+        .execute(&self.pool)
+        .await?;
+        Ok(())
+    }
+}

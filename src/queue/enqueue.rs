@@ -1,0 +1,77 @@
+//! Adds jobs, in the caller's transaction.
+
+use std::collections::HashMap;
+
+use apalis::prelude::{MetadataStore, TaskBuilder, TaskId};
+use apalis_postgres::{Error, queries::push_tasks};
+use sqlx::PgConnection;
+use ulid::Ulid;
+
+use super::{Job, JobId, Queue};
+use crate::lifecycle::Timestamp;
+
+impl Queue {
+    /// Adds a job that is due. `since` is its place in the line, and must not be in the future.
+    pub async fn push<J: Job>(
+        &self,
+        db: &mut PgConnection,
+        job: J,
+        since: Timestamp,
+    ) -> sqlx::Result<JobId> {
+        let (id, task) = task(&job, since)?;
+        self.insert::<J>(db, vec![task]).await?;
+        Ok(id)
+    }
+
+    /// The same for many. The ids come back in order.
+    pub async fn push_all<J: Job>(
+        &self,
+        db: &mut PgConnection,
+        jobs: Vec<(J, Timestamp)>,
+    ) -> sqlx::Result<Vec<JobId>> {
+        let tasks = jobs.iter().map(|(job, since)| task(job, *since));
+        let (ids, tasks) = tasks.collect::<sqlx::Result<(Vec<_>, Vec<_>)>>()?;
+        self.insert::<J>(db, tasks).await?;
+        Ok(ids)
+    }
+
+    /// Adds a job that does not run before `at`.
+    pub async fn push_for<J: Job>(
+        &self,
+        db: &mut PgConnection,
+        job: J,
+        at: Timestamp,
+    ) -> sqlx::Result<JobId> {
+        let id = self.push(db, job, at).await?;
+        // apalis keeps whole seconds, which would cut a backoff short.
+        let sql = "UPDATE apalis.jobs SET run_at = $2 WHERE id = $1";
+        sqlx::query(sql).bind(&id).bind(at).execute(db).await?;
+        Ok(id)
+    }
+
+    async fn insert<J: Job>(&self, db: &mut PgConnection, tasks: Vec<Task>) -> sqlx::Result<()> {
+        push_tasks(db, &self.policy(J::KIND).queue, tasks).await.map_err(|error| match error {
+            Error::Database(error) => error,
+            other => sqlx::Error::Encode(other.into()),
+        })
+    }
+}
+
+type Task = apalis_postgres::PgTask;
+
+/// No idempotency key: apalis aborts the whole transaction on a duplicate. Callers hold a row lock.
+fn task<J: Job>(job: &J, run_at: Timestamp) -> sqlx::Result<(JobId, Task)> {
+    let id = Ulid::generate();
+    let mut metadata = HashMap::from([("regrant_kind".to_owned(), J::KIND.to_string())]);
+    if let Some(key) = job.connection() {
+        metadata.insert("tenant".into(), key.tenant_id.to_string());
+        metadata.insert("provider".into(), key.provider.to_string());
+    }
+    let payload = serde_json::to_vec(job).map_err(|error| sqlx::Error::Encode(error.into()))?;
+    let task = TaskBuilder::new(payload)
+        .task_id(TaskId::from_string(id.to_string()))
+        .run_at_timestamp(run_at.timestamp().try_into().unwrap_or_default())
+        .with_metadata(MetadataStore::from_map(metadata))
+        .build();
+    Ok((JobId(id.to_string()), task))
+}

@@ -1,0 +1,86 @@
+//! Shows that a worker is alive, however busy it is, and rescues the jobs of those that are not.
+
+use std::time::Duration;
+
+use apalis_postgres::queries::reenqueue_orphaned;
+use tokio::time::{Instant, sleep};
+
+use super::claim::Claimant;
+use crate::outage::{Outage, RETRY_EVERY};
+
+const BEATS_BEFORE_ORPHANED: u32 = 4;
+
+impl Claimant {
+    fn beat_every(&self) -> Duration {
+        self.policy.orphaned_after / BEATS_BEFORE_ORPHANED
+    }
+
+    /// Registers this worker, and moves over any jobs left under an earlier name of its queue.
+    pub async fn join_fleet(&self) -> sqlx::Result<()> {
+        self.beat().await?;
+        sqlx::query(
+            "UPDATE apalis.jobs SET job_type = $1
+             WHERE metadata -> 'regrant_kind' = $2 AND job_type <> $1",
+        )
+        .bind(&self.policy.queue)
+        .bind(self.kind.as_ref())
+        .execute(&self.pool)
+        .await?;
+        Ok(())
+    }
+
+    pub async fn leave_fleet(&self) -> sqlx::Result<()> {
+        self.release_strays(Duration::ZERO).await?;
+        let sql = "DELETE FROM apalis.workers WHERE id = $1";
+        sqlx::query(sql).bind(&self.worker_id).execute(&self.pool).await?;
+        Ok(())
+    }
+
+    async fn beat(&self) -> sqlx::Result<()> {
+        sqlx::query(
+            "INSERT INTO apalis.workers (id, worker_type, storage_name, started_at)
+             VALUES ($1, $2, 'regrant', now())
+             ON CONFLICT (id) DO UPDATE SET last_seen = now()",
+        )
+        .bind(&self.worker_id)
+        .bind(&self.policy.queue)
+        .execute(&self.pool)
+        .await?;
+        Ok(())
+    }
+
+    /// Runs until it is dropped.
+    pub async fn keep_beating(&self) {
+        let mut outage = Outage::new("send a heartbeat");
+        let mut in_touch_since = Instant::now();
+        let mut last_beat = Instant::now();
+        loop {
+            // After an outage every worker looks dead, and some hold tokens that they have yet to
+            // save. So only a worker that has itself been in touch all along may judge the others.
+            if last_beat.elapsed() > 2 * self.beat_every() {
+                in_touch_since = Instant::now();
+            }
+            let may_judge = in_touch_since.elapsed() >= self.policy.orphaned_after;
+            last_beat = Instant::now();
+            if outage.attempt(self.beat_and_rescue(may_judge)).await.is_some() {
+                sleep(self.beat_every()).await;
+            } else {
+                sleep(RETRY_EVERY).await;
+                in_touch_since = Instant::now();
+            }
+        }
+    }
+
+    async fn beat_and_rescue(&self, may_judge: bool) -> anyhow::Result<()> {
+        let began = Instant::now();
+        self.beat().await?;
+        self.release_strays(self.beat_every()).await?;
+        // A slow beat may have sat out a whole outage.
+        if may_judge && began.elapsed() < self.beat_every() {
+            let mut db = self.pool.acquire().await?;
+            let dead_for = self.policy.orphaned_after.as_secs();
+            reenqueue_orphaned(&mut *db, &self.policy.queue, dead_for).await?;
+        }
+        Ok(())
+    }
+}

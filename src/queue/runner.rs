@@ -1,0 +1,158 @@
+//! Runs the jobs of one kind, and writes down how each run ended.
+
+use std::{panic::AssertUnwindSafe, sync::Arc, time::Duration};
+
+use apalis::prelude::WorkerBuilder;
+use futures_util::FutureExt;
+use sqlx::PgPool;
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+use tracing::{Instrument, field};
+
+use super::{
+    Job, JobId, Queue,
+    backend::Claims,
+    claim::{Claim, Claimant},
+    history::Ending,
+};
+use crate::{
+    outage::{Outage, RETRY_EVERY, pause},
+    text::{one_line, with_causes},
+};
+
+const LONGEST_RESULT: usize = 1000;
+
+pub trait Handler: Send + Sync + 'static {
+    type Job: Job;
+
+    /// An error is retried after the policy's backoff, for as long as it takes.
+    fn run(
+        &self,
+        job: Self::Job,
+        run: &Run,
+    ) -> impl Future<Output = anyhow::Result<Outcome>> + Send;
+}
+
+/// One delivery of a job.
+pub struct Run {
+    pub id: JobId,
+    /// The policy's pause, should this run fail.
+    pub backoff: Duration,
+}
+
+pub enum Outcome {
+    /// With a few words for the history.
+    Done(String),
+    /// Not now. This is no failure, and does not lengthen the backoff.
+    Postpone(Duration),
+    Retry {
+        after: Duration,
+        error: String,
+    },
+}
+
+impl Outcome {
+    pub fn done(result: impl Into<String>) -> Self {
+        Self::Done(result.into())
+    }
+}
+
+impl Queue {
+    /// Runs jobs until told to stop, and then until those that have begun have ended.
+    pub async fn work<H: Handler>(&self, pool: &PgPool, handler: H, stop: &CancellationToken) {
+        let kind = H::Job::KIND;
+        let claimant = Arc::new(Claimant::new(pool.clone(), kind, self.policy(kind).clone()));
+        let mut outage = Outage::new("register a worker");
+        while outage.attempt(claimant.join_fleet()).await.is_none() {
+            if !pause(RETRY_EVERY, stop).await {
+                return;
+            }
+        }
+        tokio::select! {
+            () = supervise(&claimant, Arc::new(handler), stop) => {}
+            () = claimant.keep_beating() => {}
+        }
+        Outage::new("deregister a worker").attempt(claimant.leave_fleet()).await;
+    }
+}
+
+async fn supervise<H: Handler>(
+    claimant: &Arc<Claimant>,
+    handler: Arc<H>,
+    stop: &CancellationToken,
+) {
+    // Each job is a task of its own, so it can use any core and outlives the apalis worker.
+    let jobs = TaskTracker::new();
+    loop {
+        let (tasks, handler, owner) = (jobs.clone(), Arc::clone(&handler), Arc::clone(claimant));
+        let worker = WorkerBuilder::new(claimant.worker_id.as_str())
+            .backend(Claims::new(Arc::clone(claimant), stop.clone()))
+            .build(move |claim: Arc<Claim>| {
+                tasks.spawn(deliver(Arc::clone(&handler), Arc::clone(&owner), claim))
+            });
+        if let Err(error) = worker.run().await {
+            tracing::error!(%error, kind = %claimant.kind, "a worker failed, and is started again");
+        }
+        if !pause(RETRY_EVERY, stop).await {
+            break;
+        }
+    }
+    jobs.close();
+    jobs.wait().await;
+}
+
+async fn deliver<H: Handler>(handler: Arc<H>, claimant: Arc<Claimant>, claim: Arc<Claim>) {
+    // At the highest level, so that even a log of errors alone names the job.
+    let span = tracing::error_span!(
+        "job",
+        kind = %claimant.kind,
+        id = %claim.id,
+        tenant = field::Empty,
+        provider = field::Empty,
+        account = field::Empty,
+    );
+    let work = run_and_record(&*handler, &claimant, &claim);
+    work.instrument(span).await;
+    drop(claim);
+    claimant.place_freed.notify_one();
+}
+
+async fn run_and_record<H: Handler>(handler: &H, claimant: &Claimant, claim: &Claim) {
+    // If the result cannot be written, the heartbeat frees the job and it is delivered again.
+    let mut outage = Outage::new("record a job's result");
+    let job: H::Job = match serde_json::from_slice(&claim.payload) {
+        Ok(job) => job,
+        Err(error) => {
+            let why = one_line(&format!("unreadable payload: {error}"), LONGEST_RESULT);
+            tracing::error!("discarding the job: {why}");
+            outage.attempt(claimant.finish(&claim.id, Ending::Discarded, &why)).await;
+            return;
+        }
+    };
+    if let Some(key) = job.connection() {
+        tracing::Span::current()
+            .record("tenant", key.tenant_id.as_str())
+            .record("provider", key.provider.as_str())
+            .record("account", key.account_id.as_str());
+    }
+
+    let run =
+        Run { id: claim.id.clone(), backoff: claimant.policy.pause_after(claim.failed_runs + 1) };
+    let result = AssertUnwindSafe(handler.run(job, &run)).catch_unwind().await;
+    let result = result.unwrap_or_else(|_| Err(anyhow::anyhow!("the job panicked")));
+    let outcome = result.unwrap_or_else(|error| Outcome::Retry {
+        after: run.backoff,
+        error: with_causes(error.as_ref()),
+    });
+    let record = async {
+        match outcome {
+            Outcome::Done(result) => claimant.finish(&run.id, Ending::Done, &result).await,
+            Outcome::Postpone(delay) => claimant.put_back(&run.id, delay, None).await,
+            Outcome::Retry { after, error } => {
+                let error = one_line(&error, LONGEST_RESULT);
+                tracing::warn!(error, retry_in = ?after, "the job failed");
+                claimant.put_back(&run.id, after, Some(&error)).await
+            }
+        }
+    };
+    outage.attempt(record).await;
+}

@@ -1,0 +1,137 @@
+//! Keeps one tenant, or one provider, from using up a limited number of places.
+//!
+//! A tenant may take another place while it holds fewer than are free. Alone it gets half of them;
+//! several in trouble get equal shares, and one more share always stays free for the rest.
+
+use std::collections::HashMap;
+
+use sqlx::PgConnection;
+
+use super::{Kind, Queue};
+
+/// A provider's limit is looser, so that one tenant cannot reach it and shut out the others.
+const PROVIDER_FACTOR: usize = 3;
+/// The share of the free places that one batch may take, so that it cannot overshoot by much.
+const BATCH_DIVISOR: usize = 4;
+
+/// Whose a job is. Both are empty for a job that is nobody's.
+#[derive(Debug, Clone, sqlx::FromRow)]
+pub(super) struct Lane {
+    tenant: String,
+    provider: String,
+}
+
+/// Who has had their share.
+#[derive(Debug, Default)]
+pub struct Crowded {
+    pub tenants: Vec<String>,
+    pub providers: Vec<String>,
+}
+
+#[derive(Debug)]
+pub struct Room {
+    /// How many jobs to take next.
+    pub batch: usize,
+    pub crowded: Crowded,
+}
+
+impl Room {
+    pub(super) fn left<'a>(places: usize, held: impl Iterator<Item = (&'a Lane, usize)>) -> Self {
+        let mut free = places;
+        let mut by_tenant: HashMap<&str, usize> = HashMap::new();
+        let mut by_provider: HashMap<&str, usize> = HashMap::new();
+        for (lane, count) in held {
+            free = free.saturating_sub(count);
+            *by_tenant.entry(&lane.tenant).or_default() += count;
+            *by_provider.entry(&lane.provider).or_default() += count;
+        }
+        let at_least = |counts: HashMap<&str, usize>, limit: usize| {
+            let over =
+                counts.into_iter().filter(|(name, count)| *count >= limit && !name.is_empty());
+            over.map(|(name, _)| name.to_owned()).collect()
+        };
+        Self {
+            batch: free.div_ceil(BATCH_DIVISOR),
+            crowded: Crowded {
+                tenants: at_least(by_tenant, free),
+                providers: at_least(by_provider, free * PROVIDER_FACTOR),
+            },
+        }
+    }
+}
+
+#[derive(sqlx::FromRow)]
+struct LaneCount {
+    #[sqlx(flatten)]
+    lane: Lane,
+    count: i32,
+}
+
+impl Queue {
+    /// What may still be enqueued if this kind is to have at most `backlog` live jobs.
+    pub async fn room(
+        &self,
+        db: &mut PgConnection,
+        kind: Kind,
+        backlog: usize,
+    ) -> sqlx::Result<Room> {
+        let counts: Vec<LaneCount> = sqlx::query_as(
+            "SELECT coalesce(metadata -> 'tenant', '') AS tenant,
+                    coalesce(metadata -> 'provider', '') AS provider, count(*)::int
+             FROM apalis.jobs WHERE job_type = $1 GROUP BY 1, 2",
+        )
+        .bind(&self.policy(kind).queue)
+        .fetch_all(db)
+        .await?;
+        Ok(Room::left(backlog, counts.iter().map(|row| (&row.lane, row.count as usize))))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Lets each lane in turn take all it can, and returns what each got.
+    fn grab(places: usize, lanes: &[(&str, &str)]) -> Vec<usize> {
+        let mut held: Vec<(Lane, usize)> = Vec::new();
+        for (tenant, provider) in lanes {
+            let (tenant, provider) = (tenant.to_string(), provider.to_string());
+            let lane = Lane { tenant, provider };
+            let mut count = 0;
+            loop {
+                let all = held.iter().map(|(lane, count)| (lane, *count)).chain([(&lane, count)]);
+                let Room { batch, crowded } = Room::left(places, all);
+                let shut_out = crowded.tenants.contains(&lane.tenant)
+                    || crowded.providers.contains(&lane.provider);
+                if batch == 0 || shut_out {
+                    break;
+                }
+                count += batch;
+            }
+            held.push((lane, count));
+        }
+        held.into_iter().map(|(_, count)| count).collect()
+    }
+
+    #[test]
+    fn a_tenant_leaves_room_for_another_on_the_same_provider() {
+        for places in 2..300 {
+            let got = grab(places, &[("a", "p"), ("b", "p")]);
+            assert!(got[0] >= places / 2 && got[1] >= 1, "{places}: {got:?}");
+            assert!(got[0] + got[1] <= places);
+        }
+    }
+
+    #[test]
+    fn a_provider_with_many_tenants_leaves_room_for_another() {
+        let tenants: Vec<String> = (0..300).map(|n| n.to_string()).collect();
+        let mut lanes: Vec<_> = tenants.iter().map(|tenant| (tenant.as_str(), "slow")).collect();
+        lanes.push(("other", "healthy"));
+        assert!(grab(256, &lanes)[300] >= 20);
+    }
+
+    #[test]
+    fn a_single_place_can_be_used() {
+        assert_eq!(grab(1, &[("a", "p"), ("b", "q")]), [1, 0]);
+    }
+}

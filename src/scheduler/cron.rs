@@ -1,0 +1,68 @@
+//! Enqueues each cron run once across the fleet, those missed during downtime too.
+
+use chrono::TimeDelta;
+use cron::Schedule;
+
+use super::{Pass, Scheduler};
+use crate::{
+    lifecycle::Timestamp,
+    queue::{Kind, jobs::SlaRollup},
+    store,
+};
+
+impl Scheduler {
+    pub(super) async fn enqueue_cron(&self) -> anyhow::Result<Pass> {
+        let (kind, policy) = (Kind::SlaRollup.as_ref(), &self.jobs.sla_rollup);
+        let (mark, now) = store::cron::mark(&self.keeper.pool, kind).await?;
+        let runs = runs_between(&policy.cron, mark, now, policy.catch_up.get() as usize);
+        let Some(&latest) = runs.last() else {
+            return Ok(Pass::AllDone);
+        };
+        let mut tx = store::begin(&self.keeper.pool).await?;
+        if store::cron::advance(&mut tx, kind, mark, latest).await? {
+            let jobs = runs.into_iter().map(|at| (SlaRollup { window_end: at }, at));
+            self.keeper.queue.push_all(&mut tx, jobs.collect()).await?;
+            tx.commit().await?;
+        }
+        Ok(Pass::AllDone)
+    }
+}
+
+/// The last `limit` runs after `mark` and up to `now`, oldest first.
+fn runs_between(
+    schedule: &Schedule,
+    mark: Timestamp,
+    now: Timestamp,
+    limit: usize,
+) -> Vec<Timestamp> {
+    let newest_first = schedule.after(&(now + TimeDelta::seconds(1))).rev();
+    let due = newest_first.skip_while(|run| *run > now).take_while(|run| *run > mark);
+    let mut runs: Vec<Timestamp> = due.take(limit).collect();
+    runs.reverse();
+    runs
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn mondays(mark: &str, now: &str, limit: usize) -> Vec<String> {
+        let schedule = "0 0 9 * * Mon".parse().unwrap();
+        let runs = runs_between(&schedule, mark.parse().unwrap(), now.parse().unwrap(), limit);
+        runs.iter().map(|run| run.format("%m-%d %H").to_string()).collect()
+    }
+
+    #[test]
+    fn a_run_is_due_from_its_very_second_and_only_once() {
+        let (before, run) = ("2031-03-03T08:59:59.9Z", "2031-03-03T09:00:00Z");
+        assert!(mondays("2031-03-01T00:00:00Z", before, 8).is_empty());
+        assert_eq!(mondays(before, run, 8), ["03-03 09"]);
+        assert!(mondays(run, "2031-03-09T00:00:00Z", 8).is_empty());
+    }
+
+    #[test]
+    fn the_latest_missed_runs_are_caught_up() {
+        let runs = mondays("2030-01-01T00:00:00Z", "2031-03-12T00:00:00Z", 3);
+        assert_eq!(runs, ["02-24 09", "03-03 09", "03-10 09"]);
+    }
+}

@@ -1,0 +1,159 @@
+//! API keys. Only a hash is stored; 256 random bits need no slow one.
+
+use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
+use secrecy::{ExposeSecret, SecretString};
+use serde::Serialize;
+use sha2::{Digest, Sha256};
+use sqlx::PgPool;
+
+use super::{
+    Result,
+    audit::{Action, Actor, Entry},
+    begin,
+};
+use crate::lifecycle::{TenantId, Timestamp};
+
+const KEY_PREFIX: &str = "rg_";
+/// Enough of a key to recognise it by.
+const SHOWN_LENGTH: usize = KEY_PREFIX.len() + 6;
+
+#[derive(
+    Debug, Clone, Copy, PartialEq, Eq, Serialize, sqlx::Type, clap::ValueEnum, strum::Display,
+)]
+#[serde(rename_all = "snake_case")]
+#[sqlx(type_name = "text", rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum Role {
+    /// Reads tokens
+    Reader,
+    /// Also stores, refreshes and deletes connections
+    Admin,
+}
+
+/// Whose connections may be seen.
+#[derive(Debug, Clone, Serialize)]
+#[serde(untagged)]
+pub enum Tenants {
+    All,
+    Only(Vec<TenantId>),
+}
+
+impl From<Option<Vec<TenantId>>> for Tenants {
+    fn from(tenants: Option<Vec<TenantId>>) -> Self {
+        tenants.map_or(Self::All, Self::Only)
+    }
+}
+
+impl Tenants {
+    pub fn only(&self) -> Option<&[TenantId]> {
+        match self {
+            Self::All => None,
+            Self::Only(tenants) => Some(tenants),
+        }
+    }
+
+    pub fn allows(&self, tenant: &TenantId) -> bool {
+        self.only().is_none_or(|tenants| tenants.contains(tenant))
+    }
+
+    /// Applies a filter, which can never widen the view.
+    pub fn narrowed_to(&self, tenant: Option<TenantId>) -> Self {
+        match tenant {
+            None => self.clone(),
+            Some(tenant) => {
+                Self::Only(self.allows(&tenant).then_some(tenant).into_iter().collect())
+            }
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct KeyHash([u8; 32]);
+
+impl KeyHash {
+    pub fn of(key: &str) -> Self {
+        Self(Sha256::digest(key).into())
+    }
+}
+
+#[derive(Debug, Serialize, sqlx::FromRow)]
+pub struct ApiKey {
+    pub id: i64,
+    pub prefix: String,
+    pub name: Option<String>,
+    pub role: Role,
+    #[sqlx(try_from = "Option<Vec<TenantId>>")]
+    pub tenants: Tenants,
+    pub created_at: Timestamp,
+    pub revoked_at: Option<Timestamp>,
+}
+
+impl ApiKey {
+    pub fn actor(&self) -> Actor {
+        Actor::Key { id: self.id, name: self.name.clone() }
+    }
+}
+
+macro_rules! select_keys {
+    ($rest:literal) => {
+        concat!(
+            "SELECT id, prefix, name, role, tenants, created_at, revoked_at FROM regrant.api_keys ",
+            $rest
+        )
+    };
+}
+
+/// Returns the key, which cannot be had again.
+pub async fn create(
+    pool: &PgPool,
+    role: Role,
+    tenants: &Tenants,
+    name: Option<&str>,
+) -> Result<SecretString> {
+    let random = BASE64_URL_SAFE_NO_PAD.encode(rand::random::<[u8; 32]>());
+    let key = SecretString::from(format!("{KEY_PREFIX}{random}"));
+    let mut tx = begin(pool).await?;
+    let id: i64 = sqlx::query_scalar(
+        "INSERT INTO regrant.api_keys (hash, prefix, name, role, tenants)
+         VALUES ($1, $2, $3, $4, $5) RETURNING id",
+    )
+    .bind(KeyHash::of(key.expose_secret()).0)
+    .bind(&key.expose_secret()[..SHOWN_LENGTH])
+    .bind(name)
+    .bind(role)
+    .bind(tenants.only())
+    .fetch_one(&mut *tx)
+    .await?;
+    let entry = Entry::ok(&Actor::CommandLine, Action::CreateKey, None);
+    entry.with_detail(&format!("key {id}, {role}")).record(&mut tx).await?;
+    tx.commit().await?;
+    Ok(key)
+}
+
+pub async fn find_live(pool: &PgPool, hash: KeyHash) -> Result<Option<ApiKey>> {
+    let sql = select_keys!("WHERE hash = $1 AND revoked_at IS NULL");
+    Ok(sqlx::query_as(sql).bind(hash.0).fetch_optional(pool).await?)
+}
+
+pub async fn list(pool: &PgPool) -> Result<Vec<ApiKey>> {
+    Ok(sqlx::query_as(select_keys!("ORDER BY id")).fetch_all(pool).await?)
+}
+
+/// Takes an id or the key itself, since whoever finds a leaked key has only that. Returns the id.
+pub async fn revoke(pool: &PgPool, id_or_key: &str) -> Result<Option<i64>> {
+    let mut tx = begin(pool).await?;
+    let id = sqlx::query_scalar(
+        "UPDATE regrant.api_keys SET revoked_at = coalesce(revoked_at, now())
+         WHERE id = $1 OR hash = $2 RETURNING id",
+    )
+    .bind(id_or_key.parse::<i64>().ok())
+    .bind(KeyHash::of(id_or_key).0)
+    .fetch_optional(&mut *tx)
+    .await?;
+    if let Some(id) = id {
+        let entry = Entry::ok(&Actor::CommandLine, Action::RevokeKey, None);
+        entry.with_detail(&format!("key {id}")).record(&mut tx).await?;
+    }
+    tx.commit().await?;
+    Ok(id)
+}

@@ -1,0 +1,148 @@
+//! Connections as operators see them: everything but the tokens.
+
+use serde::Serialize;
+use serde_json::Value;
+use sqlx::PgPool;
+
+use super::{BindKey, Result, api_keys::Tenants, connections::StateColumns};
+use crate::lifecycle::{ConnectionKey, Failure, ProviderName, State, Status, Timestamp};
+
+/// One page of any listing.
+#[derive(Serialize)]
+pub struct Page<T> {
+    pub items: Vec<T>,
+    /// The cursor of the next page.
+    pub next: Option<String>,
+}
+
+#[derive(Clone, Copy)]
+pub struct PageRequest {
+    /// The id of the last row already seen.
+    pub after: i64,
+    pub limit: u16,
+}
+
+impl PageRequest {
+    /// One row more than the page holds, to learn whether another follows.
+    pub(super) fn rows(self) -> i64 {
+        i64::from(self.limit) + 1
+    }
+
+    pub(super) fn page<R, T: From<R>>(self, mut rows: Vec<R>, id: fn(&R) -> i64) -> Page<T> {
+        let more = rows.len() > self.limit.into();
+        rows.truncate(self.limit.into());
+        Page {
+            next: rows.last().filter(|_| more).map(|row| id(row).to_string()),
+            items: rows.into_iter().map(T::from).collect(),
+        }
+    }
+}
+
+#[derive(Serialize)]
+pub struct ConnectionInfo {
+    #[serde(flatten)]
+    pub key: ConnectionKey,
+    pub status: Status,
+    pub version: i64,
+    pub token_type: String,
+    pub scopes: Vec<String>,
+    pub issued_at: Timestamp,
+    pub expires_at: Option<Timestamp>,
+    pub next_refresh_at: Option<Timestamp>,
+    pub renewable: bool,
+    pub failed_cycles: u32,
+    pub first_failure: Option<Failure>,
+    pub last_failure: Option<Failure>,
+    pub in_doubt_since: Option<Timestamp>,
+    pub params: Value,
+    pub extra: Value,
+    pub created_at: Timestamp,
+}
+
+#[derive(sqlx::FromRow)]
+struct Row {
+    id: i64,
+    #[sqlx(flatten)]
+    key: ConnectionKey,
+    #[sqlx(flatten)]
+    state: StateColumns,
+    version: i64,
+    token_type: String,
+    scopes: Vec<String>,
+    params: Value,
+    extra: Value,
+    created_at: Timestamp,
+}
+
+impl From<Row> for ConnectionInfo {
+    fn from(row: Row) -> Self {
+        let state = State::from(row.state);
+        Self {
+            key: row.key,
+            status: state.health.status(),
+            version: row.version,
+            token_type: row.token_type,
+            scopes: row.scopes,
+            issued_at: state.token.issued_at,
+            expires_at: state.token.expires_at,
+            next_refresh_at: state.next_refresh_at(),
+            renewable: state.token.renewable,
+            failed_cycles: state.trouble.failed_cycles,
+            first_failure: state.trouble.first_failure,
+            last_failure: state.trouble.last_failure,
+            in_doubt_since: state.trouble.in_doubt_since,
+            params: row.params,
+            extra: row.extra,
+            created_at: row.created_at,
+        }
+    }
+}
+
+macro_rules! select_info {
+    ($rest:literal) => {
+        concat!(
+            "SELECT id, tenant_id, provider, account_id, version, token_type, scopes, params, extra,
+                    created_at, refresh_token IS NOT NULL AS renewable, issued_at, expires_at,
+                    rotates, status, needs_reauth_at, trouble, ask, next_refresh_at,
+                    refresh_job_id, sent_at
+             FROM regrant.connections ",
+            $rest
+        )
+    };
+}
+
+pub async fn connection(pool: &PgPool, key: &ConnectionKey) -> Result<Option<ConnectionInfo>> {
+    let sql = select_info!("WHERE (tenant_id, provider, account_id) = ($1, $2, $3)");
+    let row = sqlx::query_as::<_, Row>(sql).bind_key(key).fetch_optional(pool).await?;
+    Ok(row.map(ConnectionInfo::from))
+}
+
+pub struct ConnectionFilter {
+    pub tenants: Tenants,
+    pub provider: Option<ProviderName>,
+    pub status: Option<Status>,
+}
+
+pub async fn connections(
+    pool: &PgPool,
+    filter: &ConnectionFilter,
+    page: PageRequest,
+) -> Result<Page<ConnectionInfo>> {
+    let rows: Vec<Row> = sqlx::query_as(select_info!(
+        "WHERE ($1::text[] IS NULL OR tenant_id = ANY ($1))
+           AND ($2::text IS NULL OR provider = $2)
+           AND ($3::text IS NULL OR status = $3)
+           AND id > $4
+         ORDER BY id LIMIT $5"
+    ))
+    .bind(filter.tenants.only())
+    .bind(&filter.provider)
+    .bind(filter.status)
+    .bind(page.after)
+    .bind(page.rows())
+    // Planned for these filters: one plan for them all would use no index.
+    .persistent(false)
+    .fetch_all(pool)
+    .await?;
+    Ok(page.page(rows, |row| row.id))
+}

@@ -1,0 +1,50 @@
+//! Making outside text safe to store and show.
+
+use std::{error::Error, iter};
+
+/// An error and its causes. Many errors quote their cause already, and it is not said twice.
+pub fn with_causes(error: &(dyn Error + 'static)) -> String {
+    let causes = iter::successors(error.source(), |cause| (*cause).source());
+    causes.map(ToString::to_string).fold(error.to_string(), |text, cause| {
+        match text.contains(&cause) {
+            true => text,
+            false => format!("{text}: {cause}"),
+        }
+    })
+}
+
+/// One line of at most `limit` characters, with no control characters and none that reorder text.
+pub fn one_line(text: &str, limit: usize) -> String {
+    let breaks =
+        |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202E}' | '\u{2066}'..='\u{2069}');
+    let pieces: Vec<&str> = text.split(breaks).filter(|piece| !piece.is_empty()).collect();
+    let line = pieces.join(" ");
+    if line.chars().count() <= limit {
+        return line;
+    }
+    line.chars().take(limit.saturating_sub(1)).chain(['…']).collect()
+}
+
+/// "; did you mean ...?", or a list of the choices when none is near.
+pub fn suggestion<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+    const NEAR_ENOUGH: f64 = 0.7;
+    let known: Vec<&str> = known.into_iter().collect();
+    let likeness = |name: &str| strsim::jaro_winkler(&typed.to_lowercase(), name);
+    match known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {
+        Some(nearest) if likeness(nearest) >= NEAR_ENOUGH => format!("; did you mean `{nearest}`?"),
+        Some(_) => format!("; the choices are {}", known.join(", ")),
+        None => String::new(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_line_has_no_breaks_and_is_cut_between_characters() {
+        assert_eq!(one_line("a\r\nb\0c\u{202E}d\n", 20), "a b c d");
+        assert_eq!(one_line("ééé", 3), "ééé");
+        assert_eq!(one_line("éééé", 3), "éé…");
+    }
+}
