@@ -3,7 +3,7 @@
 use std::{
     convert::Infallible,
     sync::Arc,
-    task::{Context, Poll},
+    task::{Context, Poll, ready},
 };
 
 use apalis::prelude::{Backend, Identity, Task, TaskBuilder, TaskId, WorkerContext};
@@ -74,13 +74,15 @@ impl Backend for Claims {
     fn poll_next(
         &mut self,
         cx: &mut Context<'_>,
-        _: &WorkerContext,
+        worker: &WorkerContext,
     ) -> Poll<Option<Result<Self::Task, Infallible>>> {
-        let task = |claim: Arc<Claim>| {
-            let id = TaskId::from_string(claim.id.to_string());
-            Ok(TaskBuilder::new(claim).task_id(id).build())
+        let Some(claim) = ready!(self.0.poll_next_unpin(cx)) else {
+            // apalis would wait for this for ever. It fails only before the worker has started.
+            let _ = worker.stop();
+            return Poll::Ready(None);
         };
-        self.0.poll_next_unpin(cx).map(|claim| claim.map(task))
+        let id = TaskId::from_string(claim.id.to_string());
+        Poll::Ready(Some(Ok(TaskBuilder::new(claim).task_id(id).build())))
     }
 
     fn poll_close(

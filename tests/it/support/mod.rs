@@ -1,0 +1,57 @@
+//! The parts that tests are assembled from. All of them listen on loopback only.
+
+mod client;
+mod oauth_server;
+mod postgres;
+mod process;
+mod provider;
+mod slack;
+pub mod stub;
+mod world;
+
+use std::time::Duration;
+
+pub use serde_json::{Value, json};
+use tokio::time::{Instant, sleep};
+
+pub use self::{
+    client::{Client, http},
+    oauth_server::OauthServer,
+    postgres::postgres_program,
+    process::{Process, regrant, run},
+    provider::{Gate, Step},
+    world::World,
+};
+
+/// Far beyond what anything takes, so that only a real failure reaches it.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Waits until `check` gives a value.
+pub async fn until_some<T>(what: &str, mut check: impl AsyncFnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        if let Some(value) = check().await {
+            return value;
+        }
+        assert!(Instant::now() < deadline, "gave up waiting until {what}");
+        pause(40).await;
+    }
+}
+
+pub async fn until(what: &str, mut check: impl AsyncFnMut() -> bool) {
+    until_some(what, async || check().await.then_some(())).await;
+}
+
+/// Gives something that must not happen the time to happen.
+pub async fn pause(milliseconds: u64) {
+    sleep(Duration::from_millis(milliseconds)).await;
+}
+
+pub fn text(value: &Value) -> &str {
+    value.as_str().unwrap_or_else(|| panic!("{value} is not text"))
+}
+
+#[track_caller]
+pub fn assert_has(text: &str, part: &str) {
+    assert!(text.contains(part), "{part:?} is not in:\n{text}");
+}

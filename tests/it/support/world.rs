@@ -1,0 +1,145 @@
+//! One test's surroundings: a database, a provider, a Slack, and a config that joins them.
+
+use std::{fs, path::PathBuf, process::Command};
+
+use serde_json::Value;
+use sqlx::{AssertSqlSafe, Connection, PgConnection};
+use tempfile::TempDir;
+use toml::Table;
+
+use super::{
+    Client, Process,
+    postgres::Postgres,
+    process::{Output, regrant, run},
+    provider::Provider,
+    slack::Slack,
+    stub, until,
+};
+
+const ENCRYPTION_KEYS: &str = "k1:AAECAwQFBgcICQoLDA0ODxAREhMUFRYXGBkaGxwdHh8=";
+
+pub struct World {
+    pub postgres: Postgres,
+    /// Configured as `crm`.
+    pub provider: Provider,
+    pub provider_url: String,
+    pub slack: Slack,
+    pub slack_url: String,
+    pub admin_key: String,
+    settings: Table,
+    directory: TempDir,
+}
+
+impl World {
+    /// `settings` are laid over `fast.toml`.
+    pub async fn new(settings: &str) -> Self {
+        let (provider, slack) = (Provider::default(), Slack::default());
+        let mut world = Self {
+            postgres: Postgres::new().await,
+            provider_url: stub::serve(provider.clone(), None).await,
+            slack_url: stub::serve(slack.clone(), None).await,
+            provider,
+            slack,
+            admin_key: String::new(),
+            settings: Table::new(),
+            directory: TempDir::new().unwrap(),
+        };
+        world.configure(include_str!("fast.toml"));
+        world.configure(settings);
+        world.run(&["migrate"]).success();
+        world.admin_key = world.run(&["keys", "create", "--role", "admin"]).success();
+        world
+    }
+
+    /// Changes settings for processes started from now on. `$PROVIDER` and `$SLACK` are their URLs.
+    pub fn configure(&mut self, settings: &str) {
+        let settings =
+            settings.replace("$PROVIDER", &self.provider_url).replace("$SLACK", &self.slack_url);
+        merge(&mut self.settings, settings.parse().unwrap());
+        self.file("regrant.toml", self.settings.to_string());
+    }
+
+    pub fn file(&self, name: &str, content: impl AsRef<[u8]>) -> PathBuf {
+        let path = self.directory.path().join(name);
+        fs::write(&path, content).unwrap();
+        path
+    }
+
+    pub fn command(&self, arguments: &[&str]) -> Command {
+        let mut command = regrant(arguments);
+        command.current_dir(&self.directory).env("DATABASE_URL", self.postgres.url());
+        command.env("REGRANT_ENCRYPTION_KEYS", ENCRYPTION_KEYS);
+        command
+    }
+
+    pub fn run(&self, arguments: &[&str]) -> Output {
+        tokio::task::block_in_place(|| run(&mut self.command(arguments)))
+    }
+
+    pub fn start(&self, role: &str) -> Process {
+        Process::spawn(role, &mut self.command(&[role]))
+    }
+
+    /// An admin's client for this process, once it is ready.
+    pub async fn client(&self, process: &Process) -> Client {
+        process.logs("api ready").await;
+        Client::new(&process.url().await, &self.admin_key)
+    }
+
+    pub async fn serve(&self) -> (Process, Client) {
+        self.start_with_client("serve").await
+    }
+
+    pub async fn api(&self) -> (Process, Client) {
+        self.start_with_client("api").await
+    }
+
+    async fn start_with_client(&self, role: &str) -> (Process, Client) {
+        let process = self.start(role);
+        let client = self.client(&process).await;
+        (process, client)
+    }
+
+    /// Stores a new grant of one hour under "tenant/provider/account".
+    pub async fn connect(&self, client: &Client, name: &str) {
+        let account = name.rsplit('/').next().unwrap();
+        client.put(name, self.provider.grant(account, 3600)).await.expect(200);
+    }
+
+    pub async fn db(&self) -> PgConnection {
+        PgConnection::connect(&self.postgres.url()).await.unwrap()
+    }
+
+    pub async fn execute(&self, sql: &str) {
+        sqlx::raw_sql(AssertSqlSafe(sql)).execute(&mut self.db().await).await.unwrap();
+    }
+
+    /// Each row as a JSON object.
+    pub async fn rows(&self, sql: &str) -> Vec<Value> {
+        let sql = AssertSqlSafe(format!("SELECT to_jsonb(it) FROM ({sql}) it"));
+        sqlx::query_scalar(sql).fetch_all(&mut self.db().await).await.unwrap()
+    }
+
+    /// `from` is a table of the schema `regrant`, and perhaps a condition.
+    pub async fn count(&self, from: &str) -> usize {
+        self.rows(&format!("SELECT FROM regrant.{from}")).await.len()
+    }
+
+    pub async fn counts(&self, from: &str, count: usize) {
+        until(&format!("{from} has {count} rows"), async || self.count(from).await == count).await;
+    }
+
+    /// Waits until no job is left.
+    pub async fn settles(&self) {
+        self.counts("job_queue", 0).await;
+    }
+}
+
+fn merge(base: &mut Table, over: Table) {
+    for (key, value) in over {
+        match (base.get_mut(&key), value) {
+            (Some(toml::Value::Table(base)), toml::Value::Table(over)) => merge(base, over),
+            (_, value) => drop(base.insert(key, value)),
+        }
+    }
+}
