@@ -3,7 +3,12 @@
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use url::Url;
 
-use crate::lifecycle::ConnectionKey;
+use crate::{
+    lifecycle::{ConnectionKey, ProviderName},
+    ticket::Ticket,
+};
+
+pub const QUEUE_PATH: &str = "admin/oauth-reauth-queue";
 
 /// All but RFC 3986's unreserved characters, so that a name survives in a path or a query.
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
@@ -29,26 +34,60 @@ impl Links {
         Ok(Self { base })
     }
 
+    pub fn is_https(&self) -> bool {
+        self.base.starts_with("https:")
+    }
+
+    /// "https://host", as a browser's `Origin` header has it.
+    pub fn origin(&self) -> &str {
+        &self.base[..self.base.len() - self.prefix().len()]
+    }
+
+    /// The path that a proxy serves us under, or "".
+    pub fn prefix(&self) -> &str {
+        self.base.match_indices('/').nth(2).map_or("", |(at, _)| &self.base[at..])
+    }
+
+    /// `path` has no leading slash.
+    pub fn to(&self, path: &str) -> String {
+        format!("{}/{path}", self.base)
+    }
+
     pub fn reauth(&self, key: &ConnectionKey) -> String {
-        let tenant = encode(key.tenant_id.as_str());
-        let account = encode(key.account_id.as_str());
-        format!("{}/oauth/{}/start?tenant={tenant}&account={account}", self.base, key.provider)
+        self.to(&start_path(key))
+    }
+
+    pub fn invitation(&self, key: &ConnectionKey, ticket: &Ticket) -> String {
+        format!("{}&invitation={}", self.reauth(key), ticket.expose())
+    }
+
+    pub fn callback(&self, provider: &ProviderName) -> String {
+        self.to(&format!("oauth/{provider}/callback"))
+    }
+
+    pub fn sign_in(&self, ticket: &Ticket) -> String {
+        self.to(&format!("admin/sign-in?link={}", ticket.expose()))
     }
 
     pub fn queue(&self) -> String {
-        format!("{}/admin/oauth-reauth-queue", self.base)
+        self.to(QUEUE_PATH)
     }
 
     pub fn token(&self, key: &ConnectionKey) -> String {
-        format!("{}/v1/tokens/{}", self.base, path(key))
+        self.to(&format!("v1/tokens/{}", path(key)))
     }
 
     pub fn connection(&self, key: &ConnectionKey) -> String {
-        format!("{}/admin/connections/{}", self.base, path(key))
+        self.to(&format!("admin/connections/{}", path(key)))
     }
 }
 
-fn path(key: &ConnectionKey) -> String {
+pub fn start_path(key: &ConnectionKey) -> String {
+    let (tenant, account) = (encode(key.tenant_id.as_str()), encode(key.account_id.as_str()));
+    format!("oauth/{}/start?tenant={tenant}&account={account}", key.provider)
+}
+
+pub fn path(key: &ConnectionKey) -> String {
     let tenant = encode(key.tenant_id.as_str());
     let account = encode(key.account_id.as_str());
     format!("{tenant}/{}/{account}", key.provider)

@@ -1,8 +1,9 @@
 //! The one HTTP client, and the rules for where secrets may be sent.
 
-use std::{env, time::Duration};
+use std::{env, fs, path::Path, sync::OnceLock, time::Duration};
 
-use reqwest::{NoProxy, Proxy, redirect};
+use http::{HeaderMap, StatusCode};
+use reqwest::{Certificate, NoProxy, Proxy, redirect};
 use serde::{Deserialize, Deserializer, de};
 use url::{Host, Url};
 
@@ -12,6 +13,16 @@ const LONGEST_CONNECT: Duration = Duration::from_secs(10);
 const IDLE_CONNECTION_LIFE: Duration = Duration::from_secs(4);
 /// Real token answers reach some tens of kilobytes.
 const LARGEST_BODY: usize = 1024 * 1024;
+
+static PRIVATE_ROOTS: OnceLock<Vec<Certificate>> = OnceLock::new();
+
+/// Clients made from now on trust these roots too.
+pub fn trust(ca_file: &Path) -> anyhow::Result<()> {
+    let roots = Certificate::from_pem_bundle(&fs::read(ca_file)?)?;
+    anyhow::ensure!(!roots.is_empty(), "it holds no PEM certificate");
+    PRIVATE_ROOTS.get_or_init(|| roots);
+    Ok(())
+}
 
 /// Must run before any TLS connection is made.
 pub fn install_tls() {
@@ -33,6 +44,7 @@ pub fn client(timeout: Duration) -> reqwest::Result<reqwest::Client> {
         // Shorter than the whole, so that "never connected" is not taken for "never answered".
         .connect_timeout(LONGEST_CONNECT.min(timeout / 2))
         .pool_idle_timeout(IDLE_CONNECTION_LIFE)
+        .tls_certs_merge(PRIVATE_ROOTS.get().cloned().unwrap_or_default())
         .no_proxy();
     // Only https goes through a proxy: plain http would show it the secrets.
     let proxy = ["HTTPS_PROXY", "https_proxy"]
@@ -51,19 +63,28 @@ pub struct Body {
     pub cut_short: Option<String>,
 }
 
-pub async fn read_body(mut response: reqwest::Response) -> Body {
-    let mut bytes = Vec::new();
-    let cut_short = loop {
-        match response.chunk().await {
-            Ok(Some(chunk)) => bytes.extend_from_slice(&chunk),
-            Ok(None) => break None,
-            Err(error) => break Some(describe(error)),
-        }
-        if bytes.len() > LARGEST_BODY {
-            break Some(format!("the answer is larger than {LARGEST_BODY} bytes"));
-        }
-    };
-    Body { bytes, cut_short }
+pub struct Reply {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    pub body: Body,
+}
+
+impl Reply {
+    pub async fn read(mut response: reqwest::Response) -> Self {
+        let mut bytes = Vec::new();
+        let cut_short = loop {
+            match response.chunk().await {
+                Ok(Some(chunk)) => bytes.extend_from_slice(&chunk),
+                Ok(None) => break None,
+                Err(error) => break Some(describe(error)),
+            }
+            if bytes.len() > LARGEST_BODY {
+                break Some(format!("the answer is larger than {LARGEST_BODY} bytes"));
+            }
+        };
+        let headers = std::mem::take(response.headers_mut());
+        Self { status: response.status(), headers, body: Body { bytes, cut_short } }
+    }
 }
 
 /// An error with its causes, and without its URL, which can be a secret.
@@ -90,6 +111,11 @@ impl Endpoint {
             "http" if loopback => Ok(Self(url)),
             _ => Err("must be an https URL; plain http is for loopback hosts only".into()),
         }
+    }
+
+    /// With the port, if it is not the usual one.
+    pub fn host(&self) -> String {
+        self.0[url::Position::BeforeHost..url::Position::AfterPort].to_owned()
     }
 
     pub fn url(&self) -> &Url {

@@ -1,6 +1,8 @@
-//! Making outside text safe to store and show.
+//! Text for people: making outside text safe, and wording errors and times.
 
 use std::{error::Error, iter};
+
+use crate::lifecycle::Timestamp;
 
 /// An error and its causes. Many errors quote their cause already, and it is not said twice.
 pub fn with_causes(error: &(dyn Error + 'static)) -> String {
@@ -35,6 +37,24 @@ pub fn suggestion<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> 
         Some(_) => format!("; the choices are {}", known.join(", ")),
         None => String::new(),
     }
+}
+
+/// "45 s", "12 min", "3 h 5 min", "2 d 4 h".
+pub fn span(seconds: f64) -> String {
+    let two = |big, big_unit, small, small_unit| match small {
+        0 => format!("{big} {big_unit}"),
+        _ => format!("{big} {big_unit} {small} {small_unit}"),
+    };
+    match seconds.round() as u64 {
+        seconds @ ..60 => format!("{seconds} s"),
+        seconds @ ..3600 => format!("{} min", seconds / 60),
+        seconds @ ..172_800 => two(seconds / 3600, "h", seconds % 3600 / 60, "min"),
+        seconds => two(seconds / 86_400, "d", seconds % 86_400 / 3600, "h"),
+    }
+}
+
+pub fn rfc3339(time: Timestamp) -> String {
+    time.to_rfc3339_opts(chrono::SecondsFormat::Secs, true)
 }
 
 #[cfg(test)]

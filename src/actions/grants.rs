@@ -1,49 +1,77 @@
 //! Storing and deleting grants.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::collections::{HashMap, HashSet};
 
-use secrecy::SecretString;
-use serde_json::{Map, Value};
+use secrecy::ExposeSecret;
+use sqlx::PgConnection;
 
-use super::{Keeper, change::Change};
+use super::{Keeper, NewGrant, change::Change};
 use crate::{
-    lifecycle::{ConnectionKey, Event, State, Timestamp, Token, duration, expiry_after},
+    lifecycle::{ConnectionId, ConnectionKey, Event, State, Timestamp},
+    notify::EventType,
+    queue::jobs::Revoke,
     store::{
-        self, Keyring, Result, Slot,
-        audit::{Action, Actor, Entry},
-        connections::{self, Grant},
-        reauth_queue,
+        self, Keyring, Result, Secrets,
+        audit::{self, Action, Actor, Entry},
+        connections::{self, Connection, Grant},
+        consents, reauth_queue, revocations,
     },
 };
 
-/// Tokens from outside, at least one of the two. They replace whatever is stored.
-pub struct NewGrant {
-    pub access_token: Option<SecretString>,
-    pub refresh_token: Option<SecretString>,
-    pub token_type: Option<String>,
-    pub expiry: Expiry,
-    /// Default: the provider's configured scopes.
-    pub scopes: Option<Vec<String>>,
-    pub params: BTreeMap<String, String>,
-    pub extra: Map<String, Value>,
+/// Which stored connections a new grant may replace.
+#[derive(Clone, Copy)]
+pub enum Replace {
+    Any,
+    /// Only one that regrant has never refreshed or re-authorized, nor begun to.
+    Untouched,
 }
 
-#[derive(Clone, Copy)]
-pub enum Expiry {
-    Unknown,
-    In(Duration),
-    At(Timestamp),
+#[derive(Default)]
+pub struct Tally {
+    pub added: usize,
+    pub replaced: usize,
+    pub kept: usize,
+}
+
+impl std::ops::AddAssign for Tally {
+    fn add_assign(&mut self, other: Self) {
+        self.added += other.added;
+        self.replaced += other.replaced;
+        self.kept += other.kept;
+    }
+}
+
+impl Replace {
+    fn allows(self, keyring: &Keyring, old: &Connection, new: &NewGrant) -> bool {
+        let Self::Untouched = self else { return true };
+        let state = &old.state;
+        let touched = old.grant.version > 1
+            || state.rotates
+            || state.sent_at.or(state.trouble.in_doubt_since).is_some();
+        let exposed = |tokens: &crate::provider::Tokens| {
+            [&tokens.access, &tokens.refresh]
+                .map(|token| token.as_ref().map(|it| it.expose_secret().to_owned()))
+        };
+        !touched
+            && old
+                .grant
+                .secrets
+                .open(keyring, &old.key)
+                .is_ok_and(|old| exposed(&old) != exposed(&new.tokens))
+    }
 }
 
 impl NewGrant {
-    fn token(&self, now: Timestamp) -> Token {
-        let expires_at = match self.expiry {
-            _ if self.access_token.is_none() => Some(now),
-            Expiry::Unknown => None,
-            Expiry::In(lifetime) => Some(expiry_after(now, lifetime)),
-            Expiry::At(time) => Some(time.clamp(Timestamp::UNIX_EPOCH, now + duration::LONGEST)),
-        };
-        Token { issued_at: now, expires_at, renewable: self.refresh_token.is_some() }
+    fn sealed(&self, keyring: &Keyring, version: i64) -> Grant {
+        Grant {
+            secrets: Secrets::seal(keyring, &self.key, &self.tokens),
+            token_type: self.token_type.clone(),
+            scopes: self.scopes.clone(),
+            params: self.params.clone(),
+            extra: self.extra.clone(),
+            identity: self.identity.clone(),
+            version,
+        }
     }
 }
 
@@ -51,55 +79,140 @@ impl Keeper {
     pub async fn store_grant(
         &self,
         keyring: &Keyring,
-        key: &ConnectionKey,
-        new: &NewGrant,
+        grant: NewGrant,
         actor: &Actor,
     ) -> Result<()> {
-        let configured_scopes = || Some(self.providers.get(&key.provider)?.scopes.clone());
-        let seal = |slot, token: &Option<_>| token.as_ref().map(|token| keyring.seal(slot, token));
-        let mut grant = Grant {
-            access_token: seal(Slot::AccessToken(key), &new.access_token),
-            refresh_token: seal(Slot::RefreshToken(key), &new.refresh_token),
-            token_type: new.token_type.clone().unwrap_or_else(|| "Bearer".into()),
-            scopes: new.scopes.clone().or_else(configured_scopes).unwrap_or_default(),
-            params: new.params.clone(),
-            extra: new.extra.clone(),
-            version: 1,
-        };
-
         let mut tx = store::begin(&self.pool).await?;
-        // Goes round again only if another transaction inserts the same key meanwhile.
-        let locked = loop {
-            if let Some(locked) = connections::lock_by_key(&mut tx, key).await? {
-                break locked;
-            }
-            let now = store::now(&mut tx).await?;
-            let state = State::new(new.token(now), &self.context(&key.provider, now));
-            if connections::insert(&mut tx, key, &grant, &state).await? {
-                Entry::ok(actor, Action::Store, Some(key)).record(&mut tx).await?;
-                return Ok(tx.commit().await?);
-            }
-        };
+        self.store_grants(&mut tx, keyring, &[grant], Replace::Any, (actor, Action::Store)).await?;
+        Ok(tx.commit().await?)
+    }
 
-        let mut change = Change::new(self, actor, tx, locked);
-        let old = &change.connection;
-        let same_grant =
-            (new.refresh_token.as_ref()).is_some_and(|token| old.holds(keyring, token));
-        grant.version = old.grant.version + 1;
-        change.connection.grant = grant;
+    /// No two of `grants` have one key.
+    pub async fn store_grants(
+        &self,
+        db: &mut PgConnection,
+        keyring: &Keyring,
+        grants: &[NewGrant],
+        replace: Replace,
+        (actor, action): (&Actor, Action),
+    ) -> Result<Tally> {
+        let (mut tally, mut left) = (Tally::default(), grants.iter().collect::<Vec<_>>());
+        // Goes round again only if another transaction inserts one of the keys meanwhile.
+        while !left.is_empty() {
+            let found =
+                connections::lock_by_keys(db, &left.iter().map(|new| &new.key).collect::<Vec<_>>())
+                    .await?;
+            let mut found: HashMap<_, _> =
+                found.into_iter().map(|it| (it.0.key.clone(), it)).collect();
+            let mut changes = Vec::new();
+            left.retain(|new| {
+                let Some(old) = found.remove(&new.key) else { return true };
+                match replace.allows(keyring, &old.0, new) {
+                    true => {
+                        changes.push(self.replace(keyring, self.change(old, actor), new, action))
+                    }
+                    false => tally.kept += 1,
+                }
+                false
+            });
+            tally.replaced += changes.len();
+            self.write(db, changes).await?;
+
+            let added = self.add(db, keyring, &left, (actor, action)).await?;
+            tally.added += added.len();
+            left.retain(|new| !added.contains(&new.key));
+        }
+        Ok(tally)
+    }
+
+    fn replace<'a>(
+        &self,
+        keyring: &Keyring,
+        mut change: Change<'a>,
+        new: &NewGrant,
+        action: Action,
+    ) -> Change<'a> {
+        let old = &mut change.connection;
+        let same_grant = new.tokens.refresh.as_ref().is_some_and(|token| old.holds(keyring, token));
+        let identity = new.identity.clone().or(old.grant.identity.take().filter(|_| same_grant));
+        old.grant = Grant { identity, ..new.sealed(keyring, old.grant.version + 1) };
+        old.circuit = self.circuit_of(old);
         change.apply(Event::Stored { token: new.token(change.now), same_grant });
-        change.audit(Action::Store, "ok", None).await?;
-        change.commit().await.map(drop)
+        change.audit(action, |entry| entry);
+        change
+    }
+
+    async fn add(
+        &self,
+        db: &mut PgConnection,
+        keyring: &Keyring,
+        grants: &[&NewGrant],
+        (actor, action): (&Actor, Action),
+    ) -> Result<HashSet<ConnectionKey>> {
+        if grants.is_empty() {
+            return Ok(HashSet::new());
+        }
+        let now = store::now(db).await?;
+        let rows: Vec<Connection> =
+            grants.iter().map(|new| self.new_connection(keyring, new, now)).collect();
+        let added = connections::insert(db, &rows.iter().collect::<Vec<_>>()).await?;
+        // At some providers, revoking the old grant would kill the new one too.
+        revocations::cancel(db, &added).await?;
+        audit::record(
+            &mut *db,
+            &added.iter().map(|key| Entry::new(actor, action, Some(key))).collect::<Vec<_>>(),
+        )
+        .await?;
+
+        let added: HashSet<_> = added.into_iter().collect();
+        let told =
+            rows.iter().filter(|row| added.contains(&row.key) && !matches!(action, Action::Import));
+        let events =
+            told.flat_map(|row| self.webhooks(EventType::StatusChanged, row, None, now)).collect();
+        self.queue.push_all(db, events).await?;
+        Ok(added)
+    }
+
+    fn new_connection(&self, keyring: &Keyring, new: &NewGrant, now: Timestamp) -> Connection {
+        let mut connection = Connection {
+            id: ConnectionId(0),
+            key: new.key.clone(),
+            grant: new.sealed(keyring, 1),
+            state: State::new(new.token(now), &self.context(&new.key.provider, now)),
+            job: None,
+            lease: None,
+            circuit: String::new(),
+            held_by: None,
+        };
+        connection.circuit = self.circuit_of(&connection);
+        connection
     }
 
     /// False if there was no such connection.
-    pub async fn delete(&self, key: &ConnectionKey, actor: &Actor) -> Result<bool> {
+    pub async fn delete(&self, key: &ConnectionKey, revoke: bool, actor: &Actor) -> Result<bool> {
         let mut tx = store::begin(&self.pool).await?;
-        if !connections::delete(&mut tx, key).await? {
+        let Some((connection, now)) = connections::lock_by_keys(&mut tx, &[key]).await?.pop()
+        else {
             return Ok(false);
+        };
+        connections::delete(&mut tx, connection.id).await?;
+        let provider = self.config.providers.get(&key.provider);
+        if revoke && provider.is_some_and(|it| !it.revoke_url.is_empty() && !it.is_nangos()) {
+            revocations::insert(&mut tx, &connection).await?;
+            // A refresh that is under way may yet replace the token.
+            let at =
+                connection.lease.map_or(now, |_| now + self.config.jobs.refresh.request_timeout);
+            self.queue
+                .push_for(&mut tx, Revoke { connection_id: connection.id, key: key.clone() }, at)
+                .await?;
         }
+        consents::withdraw(&mut tx, key).await?;
         reauth_queue::abandon(&mut tx, key, &format!("connection deleted by {actor}")).await?;
-        Entry::ok(actor, Action::Delete, Some(key)).record(&mut tx).await?;
+        let status = Some(connection.state.health.status());
+        self.queue
+            .push_all(&mut tx, self.webhooks(EventType::Deleted, &connection, status, now))
+            .await?;
+        Entry::new(actor, Action::Delete, Some(key)).record(&mut *tx).await?;
         tx.commit().await?;
         Ok(true)
     }

@@ -1,24 +1,39 @@
 //! Everything that changes a connection. Routes, commands and jobs all come through here, so the
 //! rules, their follow-up jobs and the audit entry always share one transaction.
 
-mod attempt;
 mod change;
+mod consent;
+mod finish;
 mod grants;
+mod incidents;
+mod nango;
+mod new_grant;
+mod news;
+mod outbound;
+mod queue_rows;
 mod requests;
+mod start;
+mod validation;
 
 use std::sync::Arc;
 
 use sqlx::PgPool;
 
 pub use self::{
-    attempt::{Attempt, Start},
-    grants::{Expiry, NewGrant},
+    consent::Objection,
+    finish::Finished,
+    grants::{Replace, Tally},
+    nango::Synced,
+    new_grant::{GrantFields, NewGrant},
+    outbound::Outbound,
+    queue_rows::Note,
     requests::Requested,
+    start::{Attempt, Start},
+    validation::Checked,
 };
 use crate::{
     config::Config,
-    lifecycle::{Context, Policy, ProviderName, Timestamp},
-    provider::Providers,
+    lifecycle::{Context, ProviderName, Timestamp},
     queue::Queue,
 };
 
@@ -26,22 +41,16 @@ use crate::{
 pub struct Keeper {
     pub pool: PgPool,
     pub queue: Queue,
-    pub providers: Arc<Providers>,
-    policy: Arc<Policy>,
+    pub config: Arc<Config>,
 }
 
 impl Keeper {
-    pub fn new(pool: PgPool, config: &Config) -> Self {
-        Self {
-            pool,
-            queue: Queue::new(config.jobs.queues.clone()),
-            providers: Arc::new(config.providers.clone()),
-            policy: Arc::new(config.jobs.lifecycle.clone()),
-        }
+    pub fn new(pool: PgPool, config: &Arc<Config>) -> Self {
+        Self { pool, queue: Queue::new(config.jobs.queues.clone()), config: Arc::clone(config) }
     }
 
     fn context(&self, provider: &ProviderName, now: Timestamp) -> Context<'_> {
-        let provider = self.providers.traits(provider);
-        Context { policy: &self.policy, provider, now, roll: rand::random() }
+        let provider = self.config.providers.traits(provider);
+        Context { policy: &self.config.jobs.lifecycle, provider, now, roll: rand::random() }
     }
 }

@@ -2,31 +2,32 @@
 
 use super::Keeper;
 use crate::{
-    lifecycle::{Asker, ConnectionId, ConnectionKey, Event, Timestamp},
+    lifecycle::{Asker, ConnectionId, ConnectionKey, Effect, Event, Timestamp},
     store::{
-        Result,
+        self, Result,
         audit::{Action, Actor},
+        connections::Busy,
     },
 };
 
 pub enum Requested {
     Accepted,
     NoSuchConnection,
-    /// There is no refresh token.
     NotRenewable,
 }
 
 impl Keeper {
     pub async fn request_refresh(&self, key: &ConnectionKey, actor: &Actor) -> Result<Requested> {
-        let Some(mut change) = self.change_by_key(key, actor).await? else {
+        let mut tx = store::begin(&self.pool).await?;
+        let Some(mut change) = self.lock_by_key(&mut tx, key, actor).await? else {
             return Ok(Requested::NoSuchConnection);
         };
         if !change.connection.state.token.renewable {
             return Ok(Requested::NotRenewable);
         }
         change.apply(Event::Asked(Asker::Operator));
-        change.audit(Action::RequestRefresh, "ok", None).await?;
-        change.commit().await?;
+        change.audit(Action::RequestRefresh, |entry| entry);
+        self.commit(tx, vec![change]).await?;
         Ok(Requested::Accepted)
     }
 
@@ -38,7 +39,8 @@ impl Keeper {
         version: i64,
         actor: &Actor,
     ) -> Result<bool> {
-        let Some(mut change) = self.change_by_key(key, actor).await? else {
+        let mut tx = store::begin(&self.pool).await?;
+        let Some(mut change) = self.lock_by_key(&mut tx, key, actor).await? else {
             return Ok(false);
         };
         let before = change.connection.state.clone();
@@ -46,22 +48,22 @@ impl Keeper {
             change.apply(Event::Asked(Asker::Caller));
         }
         if change.connection.state != before {
-            change.audit(Action::ReportRejected, "ok", Some(&format!("version {version}"))).await?;
-            change.commit().await?;
+            change
+                .audit(Action::ReportRejected, |entry| entry.detail(format!("version {version}")));
+            self.commit(tx, vec![change]).await?;
         }
         Ok(true)
     }
 
-    /// False if the failure has been escalated, fixed or deleted already.
+    /// False if people had been told already, or the failure is over.
     pub async fn escalate(&self, id: ConnectionId, failed_at: Timestamp) -> Result<bool> {
-        let Some(mut change) = self.change(id, &Actor::Worker).await? else {
+        let mut tx = store::begin(&self.pool).await?;
+        let Some(mut change) = self.lock(&mut tx, &[id], Busy::Wait).await?.pop() else {
             return Ok(false);
         };
         change.apply(Event::Escalating { failed_at });
-        if change.effects.is_empty() {
-            return Ok(false);
-        }
-        change.commit().await?;
-        Ok(true)
+        let told = change.effects.iter().any(|effect| matches!(effect, Effect::Alert { .. }));
+        self.commit(tx, vec![change]).await?;
+        Ok(told)
     }
 }

@@ -1,6 +1,6 @@
 //! Finds the database and the encryption key that a command works with.
 
-use std::{env, future, path::Path, time::Duration};
+use std::{env, future, path::Path, sync::Arc, time::Duration};
 
 use anyhow::Context;
 use sqlx::{Connection, PgConnection, PgPool, postgres::PgConnectOptions};
@@ -51,7 +51,8 @@ impl Database {
     }
 
     fn new(config: &Config, options: PgConnectOptions, private: Option<PrivateDb>) -> Self {
-        let options = options.application_name("regrant");
+        // PgBouncer refuses a client that sets extra_float_digits.
+        let options = options.application_name("regrant").extra_float_digits(None);
         let pool = store::pool(options.clone(), config.database.max_connections.get());
         Self { pool, options, private }
     }
@@ -101,6 +102,21 @@ impl Database {
         }
     }
 
+    /// Repeats start-up work that the database went away in the middle of.
+    pub async fn through_outages<T, F: Future<Output = anyhow::Result<T>>>(
+        &self,
+        work: impl Fn() -> F,
+    ) -> anyhow::Result<T> {
+        loop {
+            match work().await {
+                Err(error) if !is_hopeless(&error) && self.connect().await.is_err() => {
+                    sleep(RETRY_EVERY).await
+                }
+                result => return result,
+            }
+        }
+    }
+
     pub async fn migrate(&self) -> anyhow::Result<()> {
         schema::migrate(self.connect().await?).await
     }
@@ -128,13 +144,24 @@ impl Database {
         }
     }
 
-    pub async fn verify(&self, keyring: &Keyring) -> anyhow::Result<()> {
-        key_checks::verify(&self.pool, keyring).await.map_err(|error| match error {
+    pub async fn verify(&self, keyring: &Keyring, reads_only: bool) -> anyhow::Result<()> {
+        let verified = match reads_only {
+            true => key_checks::verify_for_reads(&self.pool, keyring).await,
+            false => key_checks::verify(&self.pool, keyring).await,
+        };
+        verified.map_err(|error| match error {
             StoreError::Keyring(error) => {
                 ConfigError(format!("{error}; check {KEYS_VARIABLE}")).into()
             }
             other => other.into(),
         })
+    }
+
+    /// The keyring, once it is known to open what is stored.
+    pub async fn verified_keyring(&self) -> anyhow::Result<Arc<Keyring>> {
+        let keyring = self.keyring()?;
+        self.verify(&keyring, false).await?;
+        Ok(Arc::new(keyring))
     }
 }
 

@@ -74,7 +74,7 @@ fn row(key: ApiKey) -> [String; 7] {
     let names =
         |tenants: &[TenantId]| tenants.iter().map(TenantId::as_str).collect::<Vec<_>>().join(", ");
     [
-        key.id.to_string(),
+        key.id.0.to_string(),
         format!("{}…", key.prefix),
         key.name.unwrap_or("-".into()),
         key.role.to_string(),

@@ -1,21 +1,34 @@
 //! The command line.
 
+mod connect;
+mod connections;
 mod database;
+mod doctor;
+mod export;
+mod import;
+mod import_nango;
+mod init;
 mod keys;
 mod logging;
 mod output;
+mod providers;
+mod queue;
+mod rekey;
 mod roles;
 mod serve_demo;
 mod token;
 
-use std::{path::PathBuf, process::ExitCode};
+use std::{ffi::OsString, path::PathBuf, process::ExitCode, sync::Arc};
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, CommandFactory, Parser, Subcommand};
 
 use self::{database::Database, roles::Roles};
 use crate::{
+    actions::{Keeper, Outbound},
     config::{Config, ConfigError, LogFormat, Sources},
     lifecycle::{AccountId, ConnectionKey, ProviderName, TenantId},
+    net,
+    store::sessions,
 };
 
 /// Keeps third-party OAuth tokens alive.
@@ -53,20 +66,83 @@ enum Command {
         demo: bool,
     },
     /// Serve HTTP
-    Api,
-    /// Run jobs: refreshes, escalations and alerts
+    Api {
+        /// Serve only token reads, which a database role with few rights can do
+        #[arg(long)]
+        reads_only: bool,
+    },
+    /// Run jobs: refreshes, escalations, alerts and the rest
     Worker,
     /// Enqueue refreshes and cron jobs as they fall due
     Scheduler,
+    /// Write a commented regrant.toml
+    Init,
     /// Create or upgrade the database's schema
     Migrate,
+    /// Check the config, the keys, the database, the fleet and the backlog
+    Doctor {
+        #[arg(long)]
+        json: bool,
+    },
+    /// Print a connection's access token
+    ///
+    /// Reads the database, or the server at REGRANT_URL with the key in REGRANT_KEY. So do `exec`
+    /// and `git-credential`.
+    Token(Name),
+    /// Run a command with a connection's access token in its environment
+    Exec {
+        #[command(flatten)]
+        name: Name,
+        /// The variable to put it in
+        #[arg(long, default_value = "ACCESS_TOKEN", value_name = "NAME")]
+        env: String,
+        #[arg(last = true, required = true)]
+        command: Vec<OsString>,
+    },
+    /// A credential helper for git, which gives a connection's token as the password
+    GitCredential {
+        #[command(flatten)]
+        name: Name,
+        #[arg(long, default_value = "oauth2")]
+        username: String,
+        /// git adds this
+        operation: String,
+    },
+    /// Show the provider templates, or make one from Nango's
+    #[command(subcommand)]
+    Providers(providers::Command),
+    /// Print a completion script for a shell
+    Completions { shell: clap_complete::Shell },
+    #[command(flatten)]
+    OnDatabase(DatabaseCommand),
+}
+
+#[derive(Subcommand)]
+enum DatabaseCommand {
     /// Create, list and revoke API keys
     #[command(subcommand)]
     Keys(keys::Command),
-    /// Print a connection's access token
-    ///
-    /// Reads the database, or the server at REGRANT_URL with the key in REGRANT_KEY.
-    Token(Name),
+    /// Print a link that signs a browser in to the dashboard, once
+    SignIn,
+    /// Print an invitation to consent for a connection, or run the device flow
+    Connect(connect::Command),
+    /// List, inspect, refresh, test and delete connections
+    #[command(subcommand)]
+    Connections(connections::Command),
+    /// List and work the re-auth queue
+    #[command(subcommand)]
+    Queue(queue::Command),
+    /// The time to re-auth over the 7 days up to now
+    Sla {
+        #[arg(long)]
+        json: bool,
+    },
+    /// Store connections from a CSV, JSON or JSON Lines file, or from Nango
+    Import(import::Command),
+    /// Write all connections as JSON Lines, which `import` reads
+    Export(export::Command),
+    /// Re-encrypt every secret with the first key. The fleet may keep running
+    Rekey,
 }
 
 /// A connection's name, as three arguments.
@@ -77,19 +153,40 @@ struct Name {
     account: AccountId,
 }
 
-impl From<Name> for ConnectionKey {
-    fn from(name: Name) -> Self {
-        Self { tenant_id: name.tenant, provider: name.provider, account_id: name.account }
+impl Name {
+    fn key(self, config: &Config) -> ConnectionKey {
+        config.providers.canonical(ConnectionKey {
+            tenant_id: self.tenant,
+            provider: self.provider,
+            account_id: self.account,
+        })
+    }
+}
+
+/// What a command on the database works with.
+struct Workbench<'a> {
+    database: &'a Database,
+    keeper: Keeper,
+}
+
+impl Workbench<'_> {
+    async fn outbound(&self) -> anyhow::Result<Outbound> {
+        Outbound::new(self.keeper.clone(), self.database.verified_keyring().await?)
     }
 }
 
 impl Options {
-    fn load(&self, sources: &Sources) -> Result<Config, ConfigError> {
+    fn load(&self, sources: &Sources) -> Result<Arc<Config>, ConfigError> {
         let mut config = Config::load(sources)?;
         config.data_dir = self.data_dir.clone().or(config.data_dir);
         config.log.format = self.log_format.unwrap_or(config.log.format);
         logging::start(&config.log);
-        Ok(config)
+        if let Some(file) = &config.ca_file {
+            net::trust(file).map_err(|error| {
+                ConfigError(format!("tls.ca_file: {}: {error}", file.display()))
+            })?;
+        }
+        Ok(Arc::new(config))
     }
 }
 
@@ -107,25 +204,56 @@ pub async fn run() -> ExitCode {
 }
 
 async fn dispatch(options: Options, command: Command) -> anyhow::Result<()> {
-    if let Command::Serve { demo: true } = command {
-        return serve_demo::run(&options).await;
-    }
-    let config = &options.load(&Sources::read(options.config.as_deref())?)?;
+    let load = || options.load(&Sources::read(options.config.as_deref())?);
     match command {
-        Command::Serve { .. } => roles::run(config, Roles::All).await,
-        Command::Api => roles::run(config, Roles::Api).await,
-        Command::Worker => roles::run(config, Roles::Worker).await,
-        Command::Scheduler => roles::run(config, Roles::Scheduler).await,
+        Command::Serve { demo: true } => serve_demo::run(&options).await,
+        Command::Serve { demo: false } => roles::run(&load()?, Roles::All).await,
+        Command::Api { reads_only } => {
+            roles::run(&load()?, if reads_only { Roles::ReadsOnly } else { Roles::Api }).await
+        }
+        Command::Worker => roles::run(&load()?, Roles::Worker).await,
+        Command::Scheduler => roles::run(&load()?, Roles::Scheduler).await,
+        Command::Init => init::run(options.config.as_deref()),
         Command::Migrate => {
-            Database::with(config, async |database| database.migrate().await).await?;
+            Database::with(&*load()?, async |database| database.migrate().await).await?;
             output::line("The schema is up to date.")
         }
-        Command::Keys(command) => {
+        Command::Doctor { json } => doctor::run(&load()?, json).await,
+        Command::Token(name) => token::print(&*load()?, name).await,
+        Command::Exec { name, env, command } => token::exec(&*load()?, name, &env, &command).await,
+        Command::GitCredential { name, username, operation } => {
+            token::git_credential(&*load()?, name, &username, &operation).await
+        }
+        Command::Providers(command) => providers::run(command, load),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "regrant", &mut script);
+            output::line(String::from_utf8(script)?.trim_end())
+        }
+        Command::OnDatabase(command) => {
+            let config = &load()?;
             Database::with(config, async |database| {
-                keys::run(database.checked().await?, command).await
+                let keeper = Keeper::new(database.checked().await?.clone(), config);
+                on_database(&Workbench { database, keeper }, command).await
             })
             .await
         }
-        Command::Token(name) => token::run(config, name.into()).await,
+    }
+}
+
+async fn on_database(bench: &Workbench<'_>, command: DatabaseCommand) -> anyhow::Result<()> {
+    let Keeper { pool, config, .. } = &bench.keeper;
+    match command {
+        DatabaseCommand::Keys(command) => keys::run(pool, command).await,
+        DatabaseCommand::SignIn => {
+            output::line(config.links(config.listen)?.sign_in(&sessions::make_link(pool).await?))
+        }
+        DatabaseCommand::Connect(command) => connect::run(bench, command).await,
+        DatabaseCommand::Connections(command) => connections::run(bench, command).await,
+        DatabaseCommand::Queue(command) => queue::run(&bench.keeper, command).await,
+        DatabaseCommand::Sla { json } => queue::sla(&bench.keeper, json).await,
+        DatabaseCommand::Import(command) => import::run(bench, command).await,
+        DatabaseCommand::Export(command) => export::run(bench, command).await,
+        DatabaseCommand::Rekey => rekey::run(bench).await,
     }
 }

@@ -5,10 +5,14 @@ use std::{
     io::{self, ErrorKind, Write},
 };
 
-use chrono::SecondsFormat;
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 
-use crate::{lifecycle::Timestamp, text::one_line};
+use crate::{
+    lifecycle::Timestamp,
+    store::listing::Page,
+    text::{one_line, rfc3339},
+};
 
 const WIDEST_CELL: usize = 80;
 
@@ -25,7 +29,7 @@ pub fn json(value: &impl Serialize) -> anyhow::Result<()> {
 }
 
 pub fn time(time: Option<Timestamp>) -> String {
-    time.map_or("-".into(), |time| time.to_rfc3339_opts(SecondsFormat::Secs, true))
+    time.map_or("-".into(), rfc3339)
 }
 
 /// Aligned columns. Cells lose their control characters, which a terminal would obey.
@@ -42,4 +46,30 @@ pub fn table<const N: usize>(
         let cells = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}"));
         line(cells.collect::<Vec<_>>().join("  ").trim_end())
     })
+}
+
+/// On stderr, and only if that is a terminal.
+pub fn progress(label: &'static str, total: u64) -> ProgressBar {
+    let style = ProgressStyle::with_template("{msg} {wide_bar} {percent}% {eta}")
+        .expect("the template is valid");
+    ProgressBar::new(total)
+        .with_style(style)
+        .with_message(label)
+        .with_finish(ProgressFinish::AndClear)
+}
+
+pub fn page<T: Serialize, const N: usize>(
+    page: Page<T>,
+    as_json: bool,
+    header: [&str; N],
+    row: fn(T) -> [String; N],
+) -> anyhow::Result<()> {
+    if as_json {
+        return json(&page);
+    }
+    table(header, page.items.into_iter().map(row))?;
+    if let Some(cursor) = page.next {
+        eprintln!("There are more; add --cursor {cursor}");
+    }
+    Ok(())
 }

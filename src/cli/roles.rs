@@ -3,7 +3,7 @@
 use std::{net::SocketAddr, sync::Arc};
 
 use anyhow::Context;
-use futures_util::future::OptionFuture;
+use futures_util::future::{OptionFuture, join_all};
 use tokio::{
     net::TcpListener,
     signal::unix::{SignalKind, signal},
@@ -12,23 +12,24 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 
 use super::database::Database;
-use crate::{actions::Keeper, config::Config, http::Api, scheduler::Scheduler, worker::Worker};
+use crate::{
+    actions::{Keeper, Outbound},
+    config::Config,
+    http::{self, Api},
+    scheduler::Scheduler,
+    worker::Worker,
+};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Roles {
     All,
     Api,
+    ReadsOnly,
     Worker,
     Scheduler,
 }
 
-impl Roles {
-    fn include(self, role: Self) -> bool {
-        self == Self::All || self == role
-    }
-}
-
-pub async fn run(config: &Config, roles: Roles) -> anyhow::Result<()> {
+pub async fn run(config: &Arc<Config>, roles: Roles) -> anyhow::Result<()> {
     let (stop, (ready, _)) = (stop_on_signal()?, oneshot::channel());
     Database::with(config, async |database| run_on(database, config, roles, &stop, ready).await)
         .await
@@ -52,7 +53,7 @@ pub fn stop_on_signal() -> anyhow::Result<CancellationToken> {
 /// `ready` gets the address listened on, once the start-up checks have passed.
 pub async fn run_on(
     database: &Database,
-    config: &Config,
+    config: &Arc<Config>,
     roles: Roles,
     stop: &CancellationToken,
     ready: oneshot::Sender<SocketAddr>,
@@ -60,35 +61,41 @@ pub async fn run_on(
     let keeper = Keeper::new(database.pool.clone(), config);
     let keyring =
         (roles != Roles::Scheduler).then(|| database.keyring().map(Arc::new)).transpose()?;
-    let keyring_for = |role| keyring.clone().filter(|_| roles.include(role));
+    let outbound = keyring.clone().filter(|_| roles != Roles::ReadsOnly);
+    let outbound =
+        outbound.map(|keyring| Outbound::new(keeper.clone(), keyring).map(Arc::new)).transpose()?;
 
-    let listener = roles.include(Roles::Api).then(|| TcpListener::bind(config.listen));
-    let listener = OptionFuture::from(listener).await.transpose();
-    let listener = listener.with_context(|| format!("cannot listen on {}", config.listen))?;
-    let address = listener.as_ref().map_or(Ok(config.listen), TcpListener::local_addr)?;
+    let serves_api = matches!(roles, Roles::All | Roles::Api | Roles::ReadsOnly);
+    let wanted =
+        if serves_api { Some(config.listen) } else { config.monitor.metrics_listen.map(|it| it.0) };
+    let listener = OptionFuture::from(wanted.map(listen)).await.transpose()?;
+    let address =
+        listener.as_ref().filter(|_| serves_api).map_or(config.listen, |(_, address)| *address);
     let links = config.links(address)?;
 
-    let worker = keyring_for(Roles::Worker)
-        .map(|keyring| Worker::new(config, keeper.clone(), keyring, links.clone()));
-    let worker = worker.transpose()?;
-    let scheduler = roles.include(Roles::Scheduler).then(|| Scheduler::new(config, keeper.clone()));
-    let api = keyring_for(Roles::Api).map(|keyring| Api::new(keeper, keyring, links));
-    let server = api.clone().zip(listener).map(|(api, listener)| {
-        tracing::info!("listening on http://{address}");
-        tokio::spawn(api.serve(listener, stop.clone()))
+    let worker = outbound.clone().filter(|_| matches!(roles, Roles::All | Roles::Worker));
+    let worker = worker.map(|outbound| Worker::new(outbound, links.clone())).transpose()?;
+    let scheduler = matches!(roles, Roles::All | Roles::Scheduler)
+        .then(|| Scheduler::new(keeper.clone()))
+        .transpose()?;
+    let api = keyring.clone().filter(|_| serves_api);
+    let api =
+        api.map(|keyring| Api::new(keeper, keyring, outbound, links, stop.clone())).transpose()?;
+    let server = listener.map(|(listener, _)| match &api {
+        Some(api) => tokio::spawn(Arc::clone(api).serve(listener)),
+        None => tokio::spawn(http::serve_metrics(listener, stop.clone())),
     });
 
-    let checks = async {
+    let checks = || async {
         database.wait_until_up().await?;
         if roles == Roles::All {
             database.migrate().await?;
         }
         database.checked().await?;
-        OptionFuture::from(keyring.as_deref().map(|keyring| database.verify(keyring)))
-            .await
-            .transpose()
+        let verify = |keyring| database.verify(keyring, roles == Roles::ReadsOnly);
+        OptionFuture::from(keyring.as_deref().map(verify)).await.transpose()
     };
-    if stop.run_until_cancelled(checks).await.transpose()?.is_none() {
+    if stop.run_until_cancelled(database.through_outages(checks)).await.transpose()?.is_none() {
         return Ok(());
     }
     if let Some(api) = api {
@@ -97,11 +104,20 @@ pub async fn run_on(
     }
     let _ = ready.send(address);
 
-    let (served, ..) = tokio::join!(
-        OptionFuture::from(server),
-        OptionFuture::from(worker.map(|worker| worker.run(stop.clone()))),
-        OptionFuture::from(scheduler.map(|scheduler| scheduler.run(stop.clone()))),
-    );
-    served.transpose()?.transpose()?;
-    Ok(())
+    let worker = worker.map(|worker| tokio::spawn(worker.run(stop.clone())));
+    let scheduler = scheduler.map(|scheduler| tokio::spawn(scheduler.run(stop.clone())));
+    // If one role panics, the others drain and the process fails, for its supervisor to see.
+    let watched = [server, worker, scheduler].into_iter().flatten().map(|role| async {
+        let _stop_the_rest = stop.clone().drop_guard();
+        role.await
+    });
+    Ok(join_all(watched).await.into_iter().collect::<Result<(), _>>()?)
+}
+
+async fn listen(address: SocketAddr) -> anyhow::Result<(TcpListener, SocketAddr)> {
+    let listener =
+        TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;
+    let address = listener.local_addr()?;
+    tracing::info!("listening on http://{address}");
+    Ok((listener, address))
 }

@@ -14,7 +14,10 @@ use crate::{
     config::{Sources, local_links},
     demo::{self, PracticeProvider},
     private_db::PrivateDb,
-    store::api_keys::{self, Role, Tenants},
+    store::{
+        api_keys::{self, Role, Tenants},
+        sessions,
+    },
 };
 
 const DIRECTORY_PREFIX: &str = "regrant-demo-";
@@ -42,7 +45,9 @@ pub async fn run(options: &Options) -> anyhow::Result<()> {
             let Ok(address) = is_ready.await else { return Ok(()) };
             let key =
                 api_keys::create(&database.pool, Role::Admin, &Tenants::All, Some("demo")).await?;
-            demo::tour(&provider, local_links(address)?, key).await
+            let sign_in =
+                config.links(address)?.sign_in(&sessions::make_link(&database.pool).await?);
+            demo::tour(&provider, local_links(address)?, key, &sign_in).await
         };
         let tour = async {
             let result = stop.run_until_cancelled(tour).await;

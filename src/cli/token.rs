@@ -1,12 +1,13 @@
-//! `regrant token`.
+//! Handing a token to a caller: `token`, `exec` and `git-credential`.
 
-use std::time::Duration;
+use std::{ffi::OsString, io, os::unix::process::CommandExt, process::Command, time::Duration};
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, anyhow, bail, ensure};
 use secrecy::{ExposeSecret, SecretString};
 use serde::Deserialize;
 
 use super::{
+    Name,
     database::{Database, variable},
     output,
 };
@@ -23,27 +24,67 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// The program exits with code 3.
 #[derive(Debug, thiserror::Error)]
-#[error("the token requires re-authorization: {0}")]
+#[error("{0}")]
 pub struct NeedsReauth(String);
 
-pub async fn run(config: &Config, key: ConnectionKey) -> anyhow::Result<()> {
-    let token = match variable("REGRANT_URL") {
-        Some(url) => from_server(&url, &key).await?,
+async fn fetch(config: &Config, key: ConnectionKey) -> anyhow::Result<SecretString> {
+    match variable("REGRANT_URL") {
+        Some(url) => from_server(&url, &key).await,
         None => {
             Database::with(config, async |database| from_database(database, config, key).await)
-                .await?
+                .await
         }
-    };
-    output::line(token.expose_secret())
+    }
+}
+
+pub async fn print(config: &Config, connection: Name) -> anyhow::Result<()> {
+    output::line(fetch(config, connection.key(config)).await?.expose_secret())
+}
+
+/// Becomes the command, so that its signals and exit code are the caller's to see.
+pub async fn exec(
+    config: &Config,
+    connection: Name,
+    name: &str,
+    words: &[OsString],
+) -> anyhow::Result<()> {
+    let (program, arguments) = words.split_first().context("give a command after --")?;
+    let mut command = Command::new(program);
+    command.args(arguments).env(name, fetch(config, connection.key(config)).await?.expose_secret());
+    // It was lent one token, and not the keys to them all.
+    for variable in ["REGRANT_KEY", "REGRANT_ENCRYPTION_KEYS"] {
+        command.env_remove(variable);
+    }
+    Err(command.exec()).with_context(|| format!("cannot run {}", program.display()))
+}
+
+/// git also calls a helper to store and to erase, which is not for us to do.
+pub async fn git_credential(
+    config: &Config,
+    connection: Name,
+    username: &str,
+    operation: &str,
+) -> anyhow::Result<()> {
+    io::copy(&mut io::stdin(), &mut io::sink())?;
+    if operation != "get" {
+        return Ok(());
+    }
+    let token = fetch(config, connection.key(config))
+        .await
+        .inspect_err(|_| drop(output::line("quit=true")))?;
+    ensure!(!token.expose_secret().contains(char::is_control), "the token cannot be given to git");
+    output::line(format_args!("username={username}\npassword={}", token.expose_secret()))
 }
 
 fn refusal(reason: Unusable, reauth_url: &str) -> anyhow::Error {
-    match reason {
-        Unusable::NeedsReauth => NeedsReauth(one_line(reauth_url, usize::MAX)).into(),
+    let url = one_line(reauth_url, usize::MAX);
+    let why = match reason {
+        Unusable::NeedsReauth => "the token requires re-authorization",
         Unusable::RefreshPending => {
-            anyhow!("the token has expired, and a refresh is still being tried")
+            "the token has expired, and a refresh is still being tried; to re-authorize"
         }
-    }
+    };
+    NeedsReauth(format!("{why}: {url}")).into()
 }
 
 async fn from_database(
@@ -51,11 +92,13 @@ async fn from_database(
     config: &Config,
     key: ConnectionKey,
 ) -> anyhow::Result<SecretString> {
-    let (key, keyring) = (config.providers.canonical(key), database.keyring()?);
-    let found = tokens::read(database.checked().await?, &keyring, &key).await?;
-    match found.with_context(|| format!("there is no connection {key}"))? {
-        Ok(token) => Ok(token.access_token),
-        Err(reason) => Err(refusal(reason, &config.links(config.listen)?.reauth(&key))),
+    let keyring = database.keyring()?;
+    let found =
+        tokens::read(database.checked().await?, std::slice::from_ref(&key)).await?.pop().flatten();
+    let row = found.with_context(|| format!("there is no connection {key}"))?;
+    match row.unusable(row.read_at) {
+        None => Ok(row.open(&keyring, &key)?),
+        Some(reason) => Err(refusal(reason, &config.links(config.listen)?.reauth(&key))),
     }
 }
 
@@ -78,7 +121,7 @@ async fn from_server(url: &str, key: &ConnectionKey) -> anyhow::Result<SecretStr
     let response =
         response.map_err(|error| anyhow!("cannot reach REGRANT_URL: {}", net::describe(error)))?;
     let status = response.status();
-    match serde_json::from_slice(&net::read_body(response).await.bytes) {
+    match serde_json::from_slice(&net::Reply::read(response).await.body.bytes) {
         Ok(Answer::Token { access_token }) => Ok(access_token),
         Ok(Answer::Unusable { reason, reauth_url }) => Err(refusal(reason, &reauth_url)),
         Ok(Answer::Error { error }) => bail!("{key}: {} (HTTP {status})", one_line(&error, 300)),

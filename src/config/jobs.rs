@@ -1,6 +1,10 @@
 //! The `[jobs]` section, over the files in `jobs/`.
 
-use std::{collections::HashMap, num::NonZeroU32, time::Duration};
+use std::{
+    collections::HashMap,
+    num::{NonZeroU16, NonZeroU32},
+    time::Duration,
+};
 
 use serde::{Deserialize, Deserializer, de::Error};
 use strum::IntoEnumIterator;
@@ -11,45 +15,105 @@ use super::{
     layers::{self, Section},
 };
 use crate::{
-    lifecycle::{Policy, duration},
-    provider::Rules,
+    lifecycle::{Policy, Timestamp, duration},
+    provider::{Rules, ValidityRules},
     queue::{Kind, QueuePolicy},
+    store::sla::Window,
 };
 
-#[derive(Clone)]
 pub struct Jobs {
     pub queues: HashMap<Kind, QueuePolicy>,
     pub lifecycle: Policy,
     pub rules: Rules,
+    pub validity: ValidityRules,
     pub refresh: RefreshJob,
+    pub escalate: EscalateJob,
+    pub validate: ValidateJob,
+    pub revoke: Patience,
     pub alert: AlertJob,
+    pub email: EmailJob,
+    pub webhook: WebhookJob,
+    pub nango_sync: Patience,
     pub sla_rollup: SlaRollupJob,
 }
 
-#[derive(Clone, Deserialize)]
+#[derive(Deserialize)]
 pub struct RefreshJob {
     pub backlog: NonZeroU32,
     #[serde(with = "duration")]
     pub request_timeout: Duration,
     #[serde(with = "duration")]
     pub lease: Duration,
-    #[serde(with = "duration", rename = "probe_every")]
-    _probe_every: Duration,
+    pub incident_after: NonZeroU16,
+    #[serde(with = "duration")]
+    pub probe_every: Duration,
 }
 
-#[derive(Clone, Deserialize)]
+#[derive(Deserialize)]
+pub struct EscalateJob {
+    #[serde(deserialize_with = "duration::list")]
+    pub remind_after: Vec<Duration>,
+}
+
+#[derive(Deserialize)]
+pub struct ValidateJob {
+    pub attempts: NonZeroU32,
+}
+
+#[derive(Deserialize)]
+pub struct Patience {
+    #[serde(with = "duration")]
+    pub give_up_after: Duration,
+}
+
+#[derive(Deserialize)]
 pub struct AlertJob {
     #[serde(with = "duration")]
     pub request_timeout: Duration,
+    #[serde(with = "duration")]
+    pub min_gap: Duration,
+    pub digest_at: NonZeroU16,
+    pub busy_after: u32,
+    #[serde(with = "duration")]
+    pub busy_gap: Duration,
+    pub flap_limit: u32,
+    #[serde(with = "duration")]
+    pub flap_window: Duration,
 }
 
-#[derive(Clone, Deserialize)]
+#[derive(Deserialize)]
+pub struct EmailJob {
+    #[serde(with = "duration")]
+    pub request_timeout: Duration,
+    #[serde(with = "duration")]
+    pub invitation_lifetime: Duration,
+}
+
+#[derive(Deserialize)]
+pub struct WebhookJob {
+    #[serde(with = "duration")]
+    pub request_timeout: Duration,
+    #[serde(with = "duration")]
+    pub give_up_after: Duration,
+    #[serde(with = "duration")]
+    pub give_up_refreshed_after: Duration,
+}
+
+#[derive(Deserialize)]
 pub struct SlaRollupJob {
     #[serde(deserialize_with = "cron_schedule")]
     pub cron: cron::Schedule,
     pub catch_up: NonZeroU32,
     #[serde(with = "duration")]
     pub window: Duration,
+    #[serde(with = "duration")]
+    pub goal: Duration,
+}
+
+impl SlaRollupJob {
+    pub fn window_to(&self, end: Timestamp) -> Window {
+        Window { end, length: self.window, goal: self.goal }
+    }
 }
 
 pub(super) fn defaults() -> Table {
@@ -57,6 +121,11 @@ pub(super) fn defaults() -> Table {
         Kind::Refresh => include_str!("../../jobs/refresh.toml"),
         Kind::Escalate => include_str!("../../jobs/escalate.toml"),
         Kind::Alert => include_str!("../../jobs/alert.toml"),
+        Kind::Validate => include_str!("../../jobs/validate.toml"),
+        Kind::Revoke => include_str!("../../jobs/revoke.toml"),
+        Kind::Email => include_str!("../../jobs/email.toml"),
+        Kind::Webhook => include_str!("../../jobs/webhook.toml"),
+        Kind::NangoSync => include_str!("../../jobs/nango_sync.toml"),
         Kind::SlaRollup => include_str!("../../jobs/sla_rollup.toml"),
     };
     Kind::iter().map(|kind| (kind.to_string(), layers::built_in(file(kind)).into())).collect()
@@ -82,6 +151,13 @@ pub(super) fn read(jobs: &Section) -> Result<Jobs, ConfigError> {
         lifecycle: refresh.read()?,
         rules: refresh.read()?,
         refresh: refresh.read()?,
+        validity: section(Kind::Validate)?.read()?,
+        escalate: section(Kind::Escalate)?.read()?,
+        validate: section(Kind::Validate)?.read()?,
+        revoke: section(Kind::Revoke)?.read()?,
+        email: section(Kind::Email)?.read()?,
+        webhook: section(Kind::Webhook)?.read()?,
+        nango_sync: section(Kind::NangoSync)?.read()?,
         alert: section(Kind::Alert)?.read()?,
         sla_rollup: section(Kind::SlaRollup)?.read()?,
     })

@@ -40,6 +40,19 @@ impl<'a> Section<'a> {
         self.table.get(key)
     }
 
+    /// None if it is empty.
+    pub fn text(&self, key: &str) -> Result<Option<String>, ConfigError> {
+        let text = self
+            .get(key)
+            .and_then(Value::as_str)
+            .ok_or_else(|| self.error(key, "must be a string"))?;
+        Ok(Some(text.to_owned()).filter(|text| !text.is_empty()))
+    }
+
+    pub fn map(self, change: impl FnOnce(Table) -> Table) -> Self {
+        Self { table: change(self.table), ..self }
+    }
+
     pub fn child(&self, key: &str) -> Result<Self, ConfigError> {
         match self.table.get(key) {
             Some(Value::Table(table)) => {

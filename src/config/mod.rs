@@ -1,23 +1,42 @@
 //! Settings: the compiled-in defaults, then `regrant.toml`, then the environment.
 
+mod general;
 mod jobs;
 mod layers;
+mod notices;
+mod operators;
 mod providers;
 mod secret;
-mod slack;
 mod source;
+pub mod templates;
 #[cfg(test)]
 mod tests;
 
-use std::{net::SocketAddr, num::NonZeroU32, path::PathBuf, time::Duration};
+use std::{collections::HashMap, net::SocketAddr, path::PathBuf};
 
 use serde::{Deserialize, Deserializer, de::Error};
 
-pub use self::{jobs::Jobs, slack::SlackConfig, source::Sources};
-use self::{layers::Section, providers::ProviderSecrets};
-use crate::{lifecycle::duration, links::Links, provider::Providers};
+use self::{
+    general::{AuditConfig, ConsentConfig, DatabaseConfig, General, MonitorConfig, ReadsConfig},
+    layers::Section,
+    notices::Notices,
+    providers::ProviderSecrets,
+    secret::Secret,
+};
+pub use self::{
+    general::{LogConfig, LogFormat},
+    jobs::Jobs,
+    operators::Operators,
+    source::Sources,
+};
+use crate::{
+    lifecycle::ProviderName,
+    links::Links,
+    net::Endpoint,
+    provider::{Providers, TokenClient, nango::Nango},
+};
 
-const DEFAULTS: &str = include_str!("../../regrant.default.toml");
+pub const DEFAULTS: &str = include_str!("../../regrant.default.toml");
 
 /// A mistake in what the user set up. The program exits with code 2.
 #[derive(Debug, thiserror::Error)]
@@ -28,49 +47,26 @@ pub struct Config {
     pub listen: SocketAddr,
     public_url: Option<Links>,
     pub data_dir: Option<PathBuf>,
+    pub ca_file: Option<PathBuf>,
     pub database: DatabaseConfig,
     pub log: LogConfig,
     pub audit: AuditConfig,
-    pub slack: SlackConfig,
+    pub consent: ConsentConfig,
+    pub reads: ReadsConfig,
+    pub monitor: MonitorConfig,
+    pub heartbeat_url: Option<Secret>,
+    pub operators: Operators,
+    pub notices: Notices,
     pub jobs: Jobs,
     pub providers: Providers,
-    pub provider_secrets: ProviderSecrets,
+    pub provider_secrets: HashMap<ProviderName, ProviderSecrets>,
+    nango: Option<NangoConfig>,
 }
 
-#[derive(Deserialize)]
-struct General {
-    #[serde(deserialize_with = "socket_address")]
-    listen: SocketAddr,
-    public_url: String,
-    #[serde(deserialize_with = "unless_empty")]
-    data_dir: Option<PathBuf>,
-    database: DatabaseConfig,
-    log: LogConfig,
-    audit: AuditConfig,
-}
-
-#[derive(Deserialize)]
-pub struct DatabaseConfig {
-    pub max_connections: NonZeroU32,
-}
-
-#[derive(Deserialize)]
-pub struct LogConfig {
-    pub format: LogFormat,
-    pub level: String,
-}
-
-#[derive(Clone, Copy, Deserialize, clap::ValueEnum)]
-#[serde(rename_all = "snake_case")]
-pub enum LogFormat {
-    Text,
-    Json,
-}
-
-#[derive(Clone, Deserialize)]
-pub struct AuditConfig {
-    #[serde(with = "duration")]
-    pub keep: Duration,
+struct NangoConfig {
+    url: Endpoint,
+    secret_key: Secret,
+    webhook_key: Option<Secret>,
 }
 
 impl Config {
@@ -90,23 +86,80 @@ impl Config {
             return Err(root.child("log")?.error("level", error));
         }
         let (providers, provider_secrets) = providers::read(&root.child("providers")?)?;
+        let nango = root.child("nango")?;
+        let (secret_key, webhook_key) =
+            (Secret::read(&nango, "secret_key")?, Secret::read(&nango, "webhook_key")?);
+        if secret_key.is_none() && providers.iter().any(|provider| provider.is_nangos()) {
+            return Err(
+                nango.error("secret_key", "is required when a provider has a nango_integration")
+            );
+        }
         Ok(Self {
-            listen: general.listen,
+            listen: general.listen.0,
             public_url,
             data_dir: general.data_dir,
+            ca_file: root.child("tls")?.text("ca_file")?.map(|path| sources.directory().join(path)),
             database: general.database,
             log: general.log,
             audit: general.audit,
-            slack: slack::read(&root.child("slack")?)?,
+            consent: general.consent,
+            reads: general.reads,
+            monitor: general.monitor,
+            heartbeat_url: Secret::read(&root.child("monitor")?, "heartbeat_url")?,
+            operators: operators::read(&root.child("operators")?)?,
+            notices: notices::read(&root)?,
             jobs: jobs::read(&root.child("jobs")?)?,
             providers,
             provider_secrets,
+            nango: secret_key.map(|secret_key| NangoConfig {
+                url: general.nango.url,
+                secret_key,
+                webhook_key,
+            }),
         })
+    }
+
+    #[cfg(test)]
+    pub fn from_toml(text: &str) -> Self {
+        Self::load(&Sources::parse("regrant.toml".as_ref(), text.as_bytes(), []).unwrap()).unwrap()
     }
 
     /// `public_url`, or else the address that the server listens on.
     pub fn links(&self, address: SocketAddr) -> Result<Links, ConfigError> {
         self.public_url.clone().map_or_else(|| local_links(address), Ok)
+    }
+
+    /// Fetches every provider's secrets, and gives the fingerprint of each.
+    pub fn token_client(&self) -> anyhow::Result<(TokenClient, HashMap<ProviderName, Vec<u8>>)> {
+        let jobs = &self.jobs;
+        let client = TokenClient::new(
+            jobs.refresh.request_timeout,
+            jobs.rules.clone(),
+            jobs.validity.clone(),
+        )?;
+        let mut fingerprints = HashMap::new();
+        for (name, secrets) in &self.provider_secrets {
+            let (credentials, fingerprint) = secrets.fetch()?;
+            client.set_credentials(name, credentials);
+            fingerprints.insert(name.clone(), fingerprint);
+        }
+        Ok((client, fingerprints))
+    }
+
+    /// Fetches the secrets.
+    pub fn nango(&self) -> anyhow::Result<Option<Nango>> {
+        let Some(NangoConfig { url, secret_key, webhook_key }) = &self.nango else {
+            return Ok(None);
+        };
+        let (webhook_key, jobs) = (webhook_key.as_ref().unwrap_or(secret_key).fetch()?, &self.jobs);
+        let timeout = jobs.refresh.request_timeout;
+        Ok(Some(Nango::new(
+            url.clone(),
+            secret_key.fetch()?,
+            webhook_key,
+            timeout,
+            jobs.rules.clone(),
+        )?))
     }
 }
 
@@ -117,13 +170,6 @@ pub fn local_links(address: SocketAddr) -> Result<Links, ConfigError> {
         false => format!("http://{address}"),
     };
     Links::parse(&base).map_err(|problem| ConfigError(format!("listen: {problem}")))
-}
-
-fn socket_address<'de, D: Deserializer<'de>>(deserializer: D) -> Result<SocketAddr, D::Error> {
-    let text = String::deserialize(deserializer)?;
-    text.replacen("localhost:", "127.0.0.1:", 1).parse().map_err(|_| {
-        D::Error::custom(format!("{text:?} is not an address and port, such as \"127.0.0.1:8470\""))
-    })
 }
 
 /// For settings where `""` means "not set".

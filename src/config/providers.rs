@@ -2,104 +2,179 @@
 
 use std::collections::{HashMap, HashSet};
 
-use secrecy::SecretString;
-use serde::Deserialize;
+use secrecy::ExposeSecret;
+use sha2::{Digest, Sha256};
 use toml::{Table, Value};
 
 use super::{
     ConfigError,
     layers::{Section, built_in},
     secret::Secret,
-    unless_empty,
+    templates,
 };
 use crate::{
-    lifecycle::{ProviderName, ProviderTraits},
+    lifecycle::{GrantKind, ProviderName, ProviderTraits},
     net::Endpoint,
-    provider::{ClientAuth, Provider, Providers, catalogue},
-    text::suggestion,
+    provider::{Credentials, Provider, Providers, SigningKey, catalogue, placeholders},
 };
 
-/// Fields that would put a secret in the clear.
-const NEVER_EXTRA: [&str; 3] = ["access_token", "refresh_token", "id_token"];
+/// Placeholders that need no declaring. Only the first may be in a URL.
+const BUILT_IN: [&str; 5] = ["client_id", "scopes", "token", "access_token", "refresh_token"];
 
-#[derive(Deserialize)]
-struct Fields {
-    #[serde(deserialize_with = "unless_empty")]
-    client_id: Option<String>,
-    client_auth: ClientAuth,
-    scopes: Vec<String>,
-    aliases: Vec<ProviderName>,
-    #[serde(deserialize_with = "unless_empty")]
-    token_url: Option<Endpoint>,
-    #[serde(deserialize_with = "unless_empty", rename = "authorize_url")]
-    _authorize_url: Option<Endpoint>,
-    #[serde(deserialize_with = "unless_empty", rename = "revoke_url")]
-    _revoke_url: Option<Endpoint>,
-    #[serde(deserialize_with = "unless_empty", rename = "validate_url")]
-    _validate_url: Option<Endpoint>,
-    extra_fields: Vec<String>,
+/// A provider's credentials, not yet fetched.
+pub struct ProviderSecrets {
+    client_id: String,
+    /// The settings beside the secrets whose change could mend a client error.
+    context: String,
+    secrets: Vec<Secret>,
+    private_key: Option<Secret>,
+    key_id: String,
 }
-
-/// The client secrets, not yet fetched.
-#[derive(Default)]
-pub struct ProviderSecrets(HashMap<ProviderName, Secret>);
 
 impl ProviderSecrets {
-    pub fn fetch(&self) -> Result<HashMap<ProviderName, SecretString>, ConfigError> {
-        self.0.iter().map(|(name, secret)| Ok((name.clone(), secret.fetch()?))).collect()
+    /// With a fingerprint, which is too short to test guesses against.
+    pub fn fetch(&self) -> Result<(Credentials, Vec<u8>), ConfigError> {
+        let secrets = self.secrets.iter().map(Secret::fetch).collect::<Result<Vec<_>, _>>()?;
+        let pem = self.private_key.as_ref().map(Secret::fetch).transpose()?;
+        let key = pem.as_ref().zip(self.private_key.as_ref()).map(|(pem, setting)| {
+            SigningKey::parse(pem, &self.key_id).map_err(|problem| setting.error(problem))
+        });
+        let mut digest = Sha256::new_with_prefix(&self.context);
+        for secret in secrets.iter().chain(&pem) {
+            digest.update(Sha256::digest(secret.expose_secret()));
+        }
+        let credentials = Credentials::new(self.client_id.clone(), secrets, key.transpose()?);
+        Ok((credentials, digest.finalize()[..4].to_vec()))
     }
 }
 
-pub(super) fn read(all: &Section) -> Result<(Providers, ProviderSecrets), ConfigError> {
-    let mut providers = Vec::new();
-    let mut secrets = ProviderSecrets::default();
-    let mut taken: HashSet<String> = all.keys().map(str::to_owned).collect();
+pub(super) fn read(
+    all: &Section,
+) -> Result<(Providers, HashMap<ProviderName, ProviderSecrets>), ConfigError> {
+    let (mut providers, mut secrets) = (Vec::new(), HashMap::new());
     for key in all.keys() {
-        let name: ProviderName = key.parse().map_err(|error| all.error(key, error))?;
-        let written = all.child(key)?;
-        let template = template_for(key, &written)?;
-        let section = written.over(template)?;
-        let provider = provider(name.clone(), &section)?;
-        if let Some(alias) = provider.aliases.iter().find(|a| !taken.insert(a.to_string())) {
-            let problem = format!("`{alias}` already names a provider or an alias");
-            return Err(section.error("aliases", problem));
-        }
-        secrets.0.extend(Secret::read(&section, "client_secret")?.map(|secret| (name, secret)));
+        key.parse::<ProviderName>().map_err(|error| all.error(key, error))?;
+        let section = templates::apply(key, all.child(key)?)?;
+        let provider = provider(&section)?;
+        secrets.insert(provider.name.clone(), provider_secrets(&provider, &section)?);
         providers.push(provider);
     }
+    settle_aliases(all, &mut providers)?;
     let plain: ProviderTraits =
         built_in(catalogue::PLAIN).try_into().expect("the plain template is valid");
     Ok((Providers::new(providers, plain), secrets))
 }
 
-fn template_for(name: &str, written: &Section) -> Result<Table, ConfigError> {
-    let template = match written.get("template") {
-        None => catalogue::template(name),
-        Some(Value::String(id)) if id.is_empty() => catalogue::template(name),
-        Some(Value::String(id)) => Some(catalogue::template(id).ok_or_else(|| {
-            let hint = suggestion(id, catalogue::ids());
-            written.error("template", format!("there is no template `{id}`{hint}"))
-        })?),
-        Some(_) => return Err(written.error("template", "must be a string")),
-    };
-    let mut table = built_in(catalogue::PLAIN);
-    table.extend(template.map(built_in).unwrap_or_default());
-    Ok(table)
+/// A template's alias gives way to any name that the user wrote.
+fn settle_aliases(all: &Section, providers: &mut [Provider]) -> Result<(), ConfigError> {
+    let mut taken: HashSet<ProviderName> = providers.iter().map(|it| it.name.clone()).collect();
+    let mut from_templates = Vec::new();
+    for provider in providers {
+        let written = all.child(provider.name.as_str())?;
+        if written.get("aliases").is_none() {
+            from_templates.push(provider);
+        } else if let Some(alias) = provider.aliases.iter().find(|it| !taken.insert((*it).clone()))
+        {
+            return Err(
+                written.error("aliases", format!("`{alias}` already names a provider or an alias"))
+            );
+        }
+    }
+    for provider in from_templates {
+        provider.aliases.retain(|alias| taken.insert(alias.clone()));
+    }
+    Ok(())
 }
 
-fn provider(name: ProviderName, section: &Section) -> Result<Provider, ConfigError> {
-    let fields: Fields = section.read()?;
-    if let Some(field) = fields.extra_fields.iter().find(|f| NEVER_EXTRA.contains(&f.as_str())) {
-        return Err(section.error("extra_fields", format!("`{field}` is a secret")));
+fn provider(section: &Section) -> Result<Provider, ConfigError> {
+    let mut provider: Provider = section.read()?;
+    provider.traits =
+        ProviderTraits { validates: !provider.validate_url.is_empty(), ..section.read()? };
+
+    let calls_provider = match provider.is_nangos() {
+        true => provider.nango_fallback,
+        false => provider.traits.grant != GrantKind::Static,
+    };
+    for (key, value) in [("client_id", &provider.client_id), ("token_url", &provider.token_url)] {
+        if calls_provider && value.is_empty() {
+            return Err(section.error(key, "is required"));
+        }
     }
-    Ok(Provider {
-        name,
-        aliases: fields.aliases,
-        client_id: fields.client_id.ok_or_else(|| section.error("client_id", "is required"))?,
-        client_auth: fields.client_auth,
-        token_url: fields.token_url.ok_or_else(|| section.error("token_url", "is required"))?,
-        scopes: fields.scopes,
-        extra_fields: fields.extra_fields,
-        traits: section.read()?,
+    if provider.extra_fields.iter().any(|field| field.to_lowercase().ends_with("token")) {
+        return Err(section.error("extra_fields", "must not name a token: they are not encrypted"));
+    }
+    if provider.errors.iter().any(|rule| rule.matches_everything()) {
+        return Err(section.error("errors", "each rule needs a status, codes or text"));
+    }
+    if provider.max_requests_per_second != 0.0
+        && !(0.001..1e6).contains(&provider.max_requests_per_second)
+    {
+        return Err(
+            section.error("max_requests_per_second", "must be 0, or from 0.001 to a million")
+        );
+    }
+    check_placeholders(&provider, section)?;
+    Ok(provider)
+}
+
+fn check_placeholders(provider: &Provider, section: &Section) -> Result<(), ConfigError> {
+    let declared = |key: &str, text: &str, built_in: &[&str]| {
+        let is_known = |name: &&str| built_in.contains(name) || provider.params.contains_key(*name);
+        match placeholders(text).find(|name| !is_known(name)) {
+            Some(name) => {
+                Err(section.error(key, format!("declare `{name}` in this provider's params")))
+            }
+            None => Ok(()),
+        }
+    };
+    for (key, url) in provider.urls().into_iter().filter(|(_, url)| !url.is_empty()) {
+        declared(key, url, &BUILT_IN[..1])?;
+        let example = placeholders(url).fold(url.to_owned(), |url, name| {
+            let default = provider.params.get(name).and_then(|param| param.default.as_deref());
+            url.replace(&format!("{{{name}}}"), default.unwrap_or("x"))
+        });
+        Endpoint::parse(&example).map_err(|problem| section.error(key, problem))?;
+    }
+    // The browser sees authorize_params, so no token may go there.
+    for (key, pairs, built_in) in [
+        ("authorize_params", &provider.authorize_params, &BUILT_IN[..2]),
+        ("code_params", &provider.code_params, &BUILT_IN[..2]),
+        ("jwt_claims", &provider.jwt_claims, &BUILT_IN[..2]),
+        ("refresh_params", &provider.refresh_params, &BUILT_IN),
+        ("headers", &provider.headers, &BUILT_IN),
+        ("validate", &provider.validate.params, &BUILT_IN),
+        ("validate", &provider.validate.headers, &BUILT_IN),
+        ("revoke", &provider.revoke.params, &BUILT_IN),
+        ("revoke", &provider.revoke.headers, &BUILT_IN),
+    ] {
+        pairs.values().try_for_each(|value| declared(key, value, built_in))?;
+    }
+    Ok(())
+}
+
+fn provider_secrets(
+    provider: &Provider,
+    section: &Section,
+) -> Result<ProviderSecrets, ConfigError> {
+    let text = |key| section.get(key).and_then(Value::as_str).unwrap_or_default().to_owned();
+    let private_key = Secret::read(section, "private_key")?;
+    let signs =
+        provider.traits.grant == GrantKind::JwtBearer || text("client_auth") == "private_key_jwt";
+    if signs && private_key.is_none() {
+        return Err(section.error("private_key", "is required"));
+    }
+    let mut secrets: Vec<Secret> = Secret::read(section, "client_secret")?.into_iter().collect();
+    secrets.extend(Secret::read_list(section, "fallback_secrets")?);
+    let context = ["client_id", "client_auth", "key_id", "token_url", "refresh_url", "params"];
+    let context: Table = context
+        .iter()
+        .filter_map(|key| Some((key.to_string(), section.get(key)?.clone())))
+        .collect();
+    Ok(ProviderSecrets {
+        client_id: provider.client_id.clone(),
+        context: context.to_string(),
+        secrets,
+        private_key,
+        key_id: text("key_id"),
     })
 }

@@ -10,16 +10,19 @@ use secrecy::{ExposeSecret, SecretString};
 use toml::Value;
 
 use super::{ConfigError, layers::Section};
+use crate::net::Endpoint;
 
 const FORMS: &str =
     "a secret is a string, { env = \"NAME\" }, { file = \"path\" } or { command = \"...\" }";
 
+#[derive(Clone)]
 pub struct Secret {
     /// Which setting this is, for errors.
     setting: String,
     source: Source,
 }
 
+#[derive(Clone)]
 enum Source {
     Literal(SecretString),
     Env(String),
@@ -29,29 +32,39 @@ enum Source {
 
 impl Secret {
     pub(super) fn read(section: &Section, key: &str) -> Result<Option<Self>, ConfigError> {
-        let source = match section.get(key) {
-            None => return Ok(None),
-            Some(Value::String(text)) if text.is_empty() => return Ok(None),
-            Some(Value::String(text)) => Some(Source::Literal(text.as_str().into())),
-            Some(Value::Table(table)) if table.len() == 1 => {
-                table.iter().find_map(|(form, value)| match (form.as_str(), value) {
-                    ("env", Value::String(name)) => Some(Source::Env(name.clone())),
-                    ("file", Value::String(path)) => {
-                        Some(Source::File(section.sources.directory().join(path)))
-                    }
-                    ("command", Value::String(line)) => {
-                        Some(Source::Command(vec!["sh".into(), "-c".into(), line.clone()]))
-                    }
-                    ("command", words) => words.clone().try_into().ok().map(Source::Command),
-                    _ => None,
-                })
+        let value = section.get(key).filter(|value| value.as_str() != Some(""));
+        value.map(|value| Self::parse(section, key, value)).transpose()
+    }
+
+    pub(super) fn read_list(section: &Section, key: &str) -> Result<Vec<Self>, ConfigError> {
+        let list = section.get(key).and_then(Value::as_array);
+        let list = list.ok_or_else(|| section.error(key, "must be a list of secrets"))?;
+        list.iter().map(|value| Self::parse(section, key, value)).collect()
+    }
+
+    fn parse(section: &Section, key: &str, value: &Value) -> Result<Self, ConfigError> {
+        let form =
+            value.as_table().filter(|table| table.len() == 1).and_then(|table| table.iter().next());
+        let source = match form.map(|(form, value)| (form.as_str(), value)) {
+            None => value.as_str().map(|text| Source::Literal(text.into())),
+            Some(("env", Value::String(name))) => Some(Source::Env(name.clone())),
+            Some(("file", Value::String(path))) => {
+                Some(Source::File(section.sources.directory().join(path)))
             }
+            Some(("command", Value::String(line))) => {
+                Some(Source::Command(vec!["sh".into(), "-c".into(), line.clone()]))
+            }
+            Some(("command", words)) => words.clone().try_into().ok().map(Source::Command),
             Some(_) => None,
         };
-        Ok(Some(Self {
+        Ok(Self {
             setting: section.describe(key),
             source: source.ok_or_else(|| section.error(key, FORMS))?,
-        }))
+        })
+    }
+
+    pub fn fetch_endpoint(&self) -> Result<Endpoint, ConfigError> {
+        Endpoint::parse(self.fetch()?.expose_secret()).map_err(|problem| self.error(problem))
     }
 
     pub fn fetch(&self) -> Result<SecretString, ConfigError> {

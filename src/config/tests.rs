@@ -1,9 +1,7 @@
-use std::path::Path;
-
-use secrecy::ExposeSecret;
+use std::{path::Path, time::Duration};
 
 use super::*;
-use crate::queue::Kind;
+use crate::{provider::catalogue, queue::Kind};
 
 const CRM: &str = "[providers.my-crm]\nclient_id = 'id'\ntoken_url = 'https://crm.example/token'\n";
 
@@ -95,11 +93,44 @@ fn a_secret_comes_from_a_string_a_file_or_a_command() {
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, "hunter2\r\n").unwrap();
     let from_file = format!("{{ file = '{}' }}", file.path().display());
-    for form in ["'hunter2'", &from_file, "{ command = 'echo hunter2' }"] {
-        let config = load(format!("{CRM}client_secret = {form}").as_bytes(), &[]).unwrap();
-        let secrets = config.provider_secrets.fetch().unwrap();
-        assert_eq!(secrets.values().next().unwrap().expose_secret(), "hunter2");
+    let fingerprint = |form: &str| {
+        let config = Config::from_toml(&format!("{CRM}client_secret = {form}"));
+        config.provider_secrets.values().next().unwrap().fetch().unwrap().1
+    };
+    for form in [&from_file, "{ command = 'echo hunter2' }"] {
+        assert_eq!(fingerprint(form), fingerprint("'hunter2'"));
     }
+    assert_ne!(fingerprint("'hunter3'"), fingerprint("'hunter2'"));
+}
+
+#[test]
+fn every_template_loads_with_a_client_id_alone() {
+    let files = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/providers")).unwrap();
+    assert_eq!(files.count(), catalogue::ids().count());
+    for id in catalogue::ids().filter(|id| *id != "oauth2") {
+        let config =
+            Config::from_toml(&format!("[providers.{id}]\nclient_id = 'x'\nprivate_key = 'y'"));
+        assert_ne!(config.providers.iter().next().unwrap().title, "Plain OAuth 2.0");
+    }
+}
+
+#[test]
+fn moving_the_token_url_drops_the_templates_other_urls() {
+    let config = Config::from_toml(
+        "[providers.github]\nclient_id = 'x'\ntoken_url = 'https://git.example/t'",
+    );
+    let github = config.providers.iter().next().unwrap();
+    assert_eq!([&github.validate_url, &github.revoke_url], ["", ""]);
+}
+
+#[test]
+fn a_templates_alias_gives_way_to_a_provider_of_that_name() {
+    let config = Config::from_toml(
+        "providers.google.client_id = 'a'\nproviders.gmail = { template = 'google', client_id = 'b' }",
+    );
+    let client_of =
+        |name: &str| config.providers.get(&name.parse().unwrap()).unwrap().client_id.as_str();
+    assert_eq!([client_of("ga4"), client_of("gmail")], ["a", "b"]);
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! The demo's cast: a practice OAuth provider, and a tour that uses regrant as any client would.
 
+mod consent;
 mod provider;
 mod tour;
 

@@ -6,11 +6,18 @@ use std::{
     sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
 
-use axum::{Form, Json, Router, extract::State, http::StatusCode, routing::post};
+use axum::{
+    Form, Json, Router,
+    extract::State,
+    http::StatusCode,
+    routing::{get, post},
+};
 use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio::net::TcpListener;
 use uuid::Uuid;
+
+use super::consent;
 
 pub const TOKEN_LIFE_SECONDS: u32 = 30;
 const CLIENT_ID: &str = "regrant-demo";
@@ -34,7 +41,11 @@ struct Grant {
 struct TokenRequest {
     client_id: String,
     client_secret: String,
+    #[serde(default)]
     refresh_token: String,
+    code: Option<String>,
+    #[serde(default)]
+    code_verifier: String,
 }
 
 impl PracticeProvider {
@@ -45,17 +56,21 @@ impl PracticeProvider {
             client_secret: Uuid::new_v4().to_string(),
             grants: Arc::default(),
         };
-        let routes = Router::new().route("/token", post(token)).with_state(provider.clone());
+        let routes = Router::new()
+            .route("/authorize", get(consent::ask).post(consent::answer))
+            .route("/token", post(token))
+            .with_state(provider.clone());
         tokio::spawn(axum::serve(listener, routes).into_future());
         Ok(provider)
     }
 
     /// Its `[providers]` table.
-    pub fn settings(&self) -> [(&'static str, String); 4] {
+    pub fn settings(&self) -> [(&'static str, String); 5] {
         [
             ("client_id", CLIENT_ID.into()),
             ("client_secret", self.client_secret.clone()),
             ("client_auth", "body".into()),
+            ("authorize_url", format!("http://{}/authorize", self.address)),
             ("token_url", format!("http://{}/token", self.address)),
         ]
     }
@@ -100,6 +115,16 @@ async fn token(
     };
     if request.client_id != CLIENT_ID || request.client_secret != provider.client_secret {
         return refuse(StatusCode::UNAUTHORIZED, "invalid_client", "unknown client");
+    }
+    if let Some(code) = &request.code {
+        return match consent::redeems(code, &request.code_verifier) {
+            true => (StatusCode::OK, Json(provider.grant(code))),
+            false => refuse(
+                StatusCode::BAD_REQUEST,
+                "invalid_grant",
+                "the code is not for this verifier",
+            ),
+        };
     }
     let (account, _) = request.refresh_token.rsplit_once('.').unwrap_or_default();
     let mut grants = provider.grants();

@@ -28,6 +28,7 @@ pub async fn tour(
     provider: &PracticeProvider,
     links: Links,
     key: SecretString,
+    sign_in: &str,
 ) -> anyhow::Result<()> {
     let tour =
         Tour { http: net::client(Duration::from_secs(10))?, links, key, began: Instant::now() };
@@ -35,7 +36,7 @@ pub async fn tour(
         tour.store(account, provider.grant(account)).await?;
     }
     provider.fail_next("blip", BLIP_REQUESTS);
-    tour.welcome()?;
+    tour.welcome(sign_in)?;
 
     let mut seen = HashMap::new();
     let mut revoked = false;
@@ -80,7 +81,7 @@ fn describe(answer: &Value) -> String {
 }
 
 impl Tour {
-    fn welcome(&self) -> anyhow::Result<()> {
+    fn welcome(&self, sign_in: &str) -> anyhow::Result<()> {
         let (key, url) = (self.key.expose_secret(), self.links.token(&key_of("steady")?));
         println!(
             "
@@ -94,6 +95,10 @@ Three accounts are connected. Put another in place of `steady` to watch it:
     steady    is refreshed ahead of each expiry
     blip      meets a short outage, and heals by itself
     revoked   loses its grant, which becomes an alert and a 401
+
+Sign in to the dashboard, where you can fix the revoked grant once it shows in the queue:
+
+    {sign_in}
 "
         );
         Ok(())

@@ -12,15 +12,16 @@ use axum::{
 };
 
 use super::{
-    Shared,
+    Api, Shared,
     error::{ApiError, NO_SUCH_CONNECTION},
 };
 use crate::{
     lifecycle::ConnectionKey,
     store::{
-        api_keys::{self, ApiKey, KeyHash, Role, Tenants},
+        api_keys::{self, ApiKey, Role, Tenants},
         audit::Actor,
     },
+    ticket::TicketHash,
 };
 
 /// So a revoked key stops within this time.
@@ -28,54 +29,80 @@ const TRUSTED_FOR: Duration = Duration::from_secs(1);
 
 /// Only keys that were found, so strangers cannot fill it and a new key works at once.
 #[derive(Default)]
-pub struct KeyCache(Mutex<HashMap<KeyHash, (Instant, Arc<ApiKey>)>>);
+pub struct KeyCache(Mutex<HashMap<TicketHash, (Instant, Arc<ApiKey>)>>);
 
 impl KeyCache {
-    fn entries(&self) -> MutexGuard<'_, HashMap<KeyHash, (Instant, Arc<ApiKey>)>> {
+    fn entries(&self) -> MutexGuard<'_, HashMap<TicketHash, (Instant, Arc<ApiKey>)>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn fresh(&self, hash: KeyHash) -> Option<Arc<ApiKey>> {
+    fn checked_within(&self, hash: TicketHash, age: Duration) -> Option<Arc<ApiKey>> {
         let entries = self.entries();
         let (checked_at, key) = entries.get(&hash)?;
-        (checked_at.elapsed() < TRUSTED_FOR).then(|| Arc::clone(key))
+        (checked_at.elapsed() < age).then(|| Arc::clone(key))
     }
 }
 
-/// The holder of any live key.
-pub struct Reader(Arc<ApiKey>);
-
-impl FromRequestParts<Shared> for Reader {
-    type Rejection = ApiError;
-
-    async fn from_request_parts(parts: &mut Parts, api: &Shared) -> Result<Self, ApiError> {
-        let hash = KeyHash::of(bearer(parts).ok_or(ApiError::Unauthenticated)?);
-        if let Some(key) = api.keys.fresh(hash) {
-            return Ok(Self(key));
+impl Api {
+    /// `in_outage` is how old a check may be if the database cannot repeat it.
+    pub(super) async fn key(
+        &self,
+        text: Option<&str>,
+        in_outage: Duration,
+    ) -> Result<Arc<ApiKey>, ApiError> {
+        let stranger = || {
+            self.usage.refused(Actor::Stranger, "unauthenticated", None);
+            ApiError::Unauthenticated
+        };
+        let hash = TicketHash::of(text.ok_or_else(stranger)?);
+        if let Some(key) = self.keys.checked_within(hash, TRUSTED_FOR) {
+            return Ok(key);
         }
         let asked_at = Instant::now();
-        let key = api_keys::find_live(&api.keeper.pool, hash).await?;
-        let key = Arc::new(key.ok_or(ApiError::Unauthenticated)?);
-        api.keys.entries().insert(hash, (asked_at, Arc::clone(&key)));
-        Ok(Self(key))
+        match self
+            .shim
+            .unless_down(async { api_keys::find_live(&self.keeper.pool, hash).await.ok() })
+            .await
+        {
+            None => self.keys.checked_within(hash, in_outage).ok_or(ApiError::Unavailable),
+            Some(None) => {
+                self.keys.entries().remove(&hash);
+                Err(stranger())
+            }
+            Some(Some(key)) => {
+                let key = Arc::new(key);
+                self.keys.entries().insert(hash, (asked_at, Arc::clone(&key)));
+                Ok(key)
+            }
+        }
+    }
+
+    pub(super) async fn admin_key(&self, text: Option<&str>) -> Result<Arc<ApiKey>, ApiError> {
+        let key = self.key(text, Duration::ZERO).await?;
+        if key.role != Role::Admin {
+            self.usage.refused(key.actor(), "forbidden", None);
+            return Err(ApiError::Forbidden("this needs an admin key"));
+        }
+        Ok(key)
+    }
+
+    /// Another tenant's connection looks exactly like none.
+    pub(super) fn visible(
+        &self,
+        caller: &impl Caller,
+        key: ConnectionKey,
+    ) -> Result<ConnectionKey, ApiError> {
+        if !caller.tenants().allows(&key.tenant_id) {
+            self.usage.refused(caller.actor(), "other_tenant", Some(&key));
+            return Err(NO_SUCH_CONNECTION);
+        }
+        Ok(self.config().providers.canonical(key))
     }
 }
 
-fn bearer(parts: &Parts) -> Option<&str> {
+pub fn bearer(parts: &Parts) -> Option<&str> {
     let (scheme, key) = parts.headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
     scheme.eq_ignore_ascii_case("bearer").then(|| key.trim())
-}
-
-/// The holder of an admin key.
-pub struct Admin(Arc<ApiKey>);
-
-impl FromRequestParts<Shared> for Admin {
-    type Rejection = ApiError;
-
-    async fn from_request_parts(parts: &mut Parts, api: &Shared) -> Result<Self, ApiError> {
-        let Reader(key) = Reader::from_request_parts(parts, api).await?;
-        (key.role == Role::Admin).then_some(Self(key)).ok_or(ApiError::Forbidden)
-    }
 }
 
 pub trait Caller: FromRequestParts<Shared, Rejection = ApiError> + Send {
@@ -83,7 +110,26 @@ pub trait Caller: FromRequestParts<Shared, Rejection = ApiError> + Send {
     fn actor(&self) -> Actor;
 }
 
-impl Caller for Reader {
+/// The holder of a live key, which is an admin's if `ADMIN`.
+pub struct KeyHolder<const ADMIN: bool>(pub Arc<ApiKey>);
+pub type Reader = KeyHolder<false>;
+pub type Admin = KeyHolder<true>;
+
+impl<const ADMIN: bool> FromRequestParts<Shared> for KeyHolder<ADMIN> {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(parts: &mut Parts, api: &Shared) -> Result<Self, ApiError> {
+        Ok(Self(match ADMIN {
+            true => api.admin_key(bearer(parts)).await?,
+            false => {
+                api.key(bearer(parts), api.config().reads.serve_stale_for.unwrap_or_default())
+                    .await?
+            }
+        }))
+    }
+}
+
+impl<const ADMIN: bool> Caller for KeyHolder<ADMIN> {
     fn tenants(&self) -> &Tenants {
         &self.0.tenants
     }
@@ -93,18 +139,7 @@ impl Caller for Reader {
     }
 }
 
-impl Caller for Admin {
-    fn tenants(&self) -> &Tenants {
-        &self.0.tenants
-    }
-
-    fn actor(&self) -> Actor {
-        self.0.actor()
-    }
-}
-
-/// The connection in the path, and a caller who may see its tenant. Handlers get a key no other
-/// way, and another tenant's connection looks exactly like none.
+/// The connection in the path, and a caller who may see its tenant.
 pub struct Named<C> {
     pub caller: C,
     pub key: ConnectionKey,
@@ -117,11 +152,12 @@ impl<C: Caller> FromRequestParts<Shared> for Named<C> {
         let caller = C::from_request_parts(parts, api).await?;
         let path = Path::<(String, String, String)>::from_request_parts(parts, api).await;
         let Path((tenant, provider, account)) =
-            path.map_err(|rejection| ApiError::BadRequest(rejection.body_text()))?;
-        let key = ConnectionKey::parse(&tenant, &provider, &account)?;
-        if !caller.tenants().allows(&key.tenant_id) {
-            return Err(NO_SUCH_CONNECTION);
-        }
-        Ok(Self { caller, key: api.keeper.providers.canonical(key) })
+            path.map_err(|it| ApiError::BadRequest(it.body_text()))?;
+        let key = ConnectionKey {
+            tenant_id: tenant.try_into()?,
+            provider: provider.try_into()?,
+            account_id: account.try_into()?,
+        };
+        Ok(Self { key: api.visible(&caller, key)?, caller })
     }
 }

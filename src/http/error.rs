@@ -5,11 +5,11 @@ use axum::{
     http::{HeaderValue, StatusCode, header},
     response::{IntoResponse, Response},
 };
-use serde_json::json;
+use serde::Serialize;
 
 use super::extract::LARGEST_BODY;
 use crate::{
-    lifecycle::{ConnectionKey, InvalidName},
+    lifecycle::{AccountId, ConnectionKey, Fault, InvalidName, ProviderName, TenantId},
     store::{StoreError, tokens::Unusable},
 };
 
@@ -21,64 +21,106 @@ pub enum ApiError {
     BadRequest(String),
     #[error("send a valid key as `Authorization: Bearer <key>`")]
     Unauthenticated,
+    #[error("the signature does not match the body")]
+    BadSignature,
     #[error("token requires re-authorization")]
     TokenExpired { key: ConnectionKey, reason: Unusable, reauth_url: String },
-    #[error("this needs an admin key")]
-    Forbidden,
+    #[error("{0}")]
+    Forbidden(&'static str),
     #[error("the token lacks scopes that were asked for")]
     InsufficientScope(Vec<String>),
     #[error("{0}")]
     NotFound(&'static str),
     #[error("this route does not take that method")]
     WrongMethod,
-    #[error("this connection has no refresh token; store a new token instead")]
+    #[error("this connection has nothing to renew its token with; store a new token instead")]
     NotRenewable,
+    #[error("{0}")]
+    Conflict(&'static str),
     #[error("the body is larger than {LARGEST_BODY} bytes")]
     TooLarge,
+    #[error("too many sign-ins have failed; wait a minute")]
+    TooManyFailures,
+    #[error("{0}")]
+    Upstream(String),
     #[error("regrant cannot answer just now; try again")]
     Unavailable,
+    #[error("regrant has too many requests in hand; try again")]
+    Overloaded,
+}
+
+/// The fields after `status` come only with `TOKEN_EXPIRED` and `INSUFFICIENT_SCOPE`.
+#[derive(Clone, Default, Serialize, utoipa::ToSchema)]
+pub struct ErrorBody {
+    pub error: String,
+    pub code: &'static str,
+    pub status: u16,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    tenant_id: Option<TenantId>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    provider: Option<ProviderName>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    account_id: Option<AccountId>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    reason: Option<Unusable>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    reauth_url: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    missing_scopes: Option<Vec<String>>,
 }
 
 impl ApiError {
     fn status_and_code(&self) -> (StatusCode, &'static str) {
         match self {
             Self::BadRequest(_) => (StatusCode::BAD_REQUEST, "BAD_REQUEST"),
-            Self::Unauthenticated => (StatusCode::UNAUTHORIZED, "UNAUTHENTICATED"),
+            Self::Unauthenticated | Self::BadSignature => {
+                (StatusCode::UNAUTHORIZED, "UNAUTHENTICATED")
+            }
             Self::TokenExpired { .. } => (StatusCode::UNAUTHORIZED, "TOKEN_EXPIRED"),
-            Self::Forbidden => (StatusCode::FORBIDDEN, "FORBIDDEN"),
+            Self::Forbidden(_) => (StatusCode::FORBIDDEN, "FORBIDDEN"),
             Self::InsufficientScope(_) => (StatusCode::FORBIDDEN, "INSUFFICIENT_SCOPE"),
             Self::NotFound(_) => (StatusCode::NOT_FOUND, "NOT_FOUND"),
             Self::WrongMethod => (StatusCode::METHOD_NOT_ALLOWED, "METHOD_NOT_ALLOWED"),
             Self::NotRenewable => (StatusCode::CONFLICT, "NOT_RENEWABLE"),
+            Self::Conflict(_) => (StatusCode::CONFLICT, "CONFLICT"),
             Self::TooLarge => (StatusCode::PAYLOAD_TOO_LARGE, "TOO_LARGE"),
-            Self::Unavailable => (StatusCode::SERVICE_UNAVAILABLE, "UNAVAILABLE"),
+            Self::TooManyFailures => (StatusCode::TOO_MANY_REQUESTS, "TOO_MANY_FAILURES"),
+            Self::Upstream(_) => (StatusCode::BAD_GATEWAY, "UPSTREAM"),
+            Self::Unavailable | Self::Overloaded => {
+                (StatusCode::SERVICE_UNAVAILABLE, "UNAVAILABLE")
+            }
         }
     }
 }
 
+/// The body is also put in the extensions, from which a browser's route makes a page.
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
         let (status, code) = self.status_and_code();
-        let mut body =
-            json!({ "error": self.to_string(), "code": code, "status": status.as_u16() });
+        let mut body = ErrorBody {
+            error: self.to_string(),
+            code,
+            status: status.as_u16(),
+            ..ErrorBody::default()
+        };
         let mut advice = None;
         match self {
             Self::TokenExpired { key, reason, reauth_url } => {
-                body["tenant_id"] = json!(key.tenant_id);
-                body["provider"] = json!(key.provider);
-                body["account_id"] = json!(key.account_id);
-                body["reason"] = json!(reason);
-                body["reauth_url"] = json!(reauth_url);
+                (body.tenant_id, body.provider) = (Some(key.tenant_id), Some(key.provider));
+                (body.account_id, body.reason, body.reauth_url) =
+                    (Some(key.account_id), Some(reason), Some(reauth_url));
             }
-            Self::InsufficientScope(missing) => body["missing_scopes"] = json!(missing),
+            Self::InsufficientScope(missing) => body.missing_scopes = Some(missing),
             Self::Unauthenticated => advice = Some((header::WWW_AUTHENTICATE, "Bearer")),
-            Self::Unavailable => advice = Some((header::RETRY_AFTER, "1")),
+            Self::Unavailable | Self::Overloaded => advice = Some((header::RETRY_AFTER, "1")),
+            Self::TooManyFailures => advice = Some((header::RETRY_AFTER, "60")),
             _ => {}
         }
-        let mut response = (status, Json(body)).into_response();
+        let mut response = (status, Json(&body)).into_response();
         response
             .headers_mut()
             .extend(advice.map(|(name, value)| (name, HeaderValue::from_static(value))));
+        response.extensions_mut().insert(body);
         response
     }
 }
@@ -91,8 +133,20 @@ impl From<StoreError> for ApiError {
     }
 }
 
+impl From<sqlx::Error> for ApiError {
+    fn from(error: sqlx::Error) -> Self {
+        StoreError::from(error).into()
+    }
+}
+
 impl From<InvalidName> for ApiError {
     fn from(error: InvalidName) -> Self {
         Self::BadRequest(error.to_string())
+    }
+}
+
+impl From<Fault> for ApiError {
+    fn from(fault: Fault) -> Self {
+        Self::Upstream(format!("{}: {}", fault.code, fault.message))
     }
 }

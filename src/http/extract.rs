@@ -2,7 +2,7 @@
 
 use axum::{
     body::Bytes,
-    extract::{FromRequest, FromRequestParts, Query, Request},
+    extract::{FromRequest, FromRequestParts, Path, Query, Request},
     http::{StatusCode, request::Parts},
 };
 use serde::de::DeserializeOwned;
@@ -12,23 +12,53 @@ use super::error::ApiError;
 use crate::{store::listing::PageRequest, text::one_line};
 
 pub const LARGEST_BODY: usize = 256 * 1024;
+const LONGEST_UPLOAD: std::time::Duration = std::time::Duration::from_secs(4);
 const USUAL_PAGE: u16 = 100;
 const LARGEST_PAGE: u16 = 1000;
 const LONGEST_ERROR: usize = 400;
 
-/// A JSON object, under any content type.
+pub struct RawBody(pub Bytes);
+
+impl<S: Send + Sync> FromRequest<S> for RawBody {
+    type Rejection = ApiError;
+
+    async fn from_request(request: Request, state: &S) -> Result<Self, ApiError> {
+        let reading = tokio::time::timeout(LONGEST_UPLOAD, Bytes::from_request(request, state));
+        match reading.await {
+            Ok(Ok(bytes)) => Ok(Self(bytes)),
+            Ok(Err(error)) if error.status() == StatusCode::PAYLOAD_TOO_LARGE => {
+                Err(ApiError::TooLarge)
+            }
+            _ => Err(ApiError::BadRequest("the body did not arrive whole and in time".into())),
+        }
+    }
+}
+
+/// The number in the path.
+pub struct Id(pub i64);
+
+impl<S: Send + Sync> FromRequestParts<S> for Id {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, ApiError> {
+        let id = Path::from_request_parts(parts, state).await;
+        id.map(|Path(id)| Self(id)).map_err(|_| ApiError::BadRequest("id: must be a number".into()))
+    }
+}
+
+/// A JSON object, under any content type. No body at all is an empty one.
 pub struct Body<T>(pub T);
 
 impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
     type Rejection = ApiError;
 
     async fn from_request(request: Request, state: &S) -> Result<Self, ApiError> {
-        let bytes =
-            Bytes::from_request(request, state).await.map_err(|error| match error.status() {
-                StatusCode::PAYLOAD_TOO_LARGE => ApiError::TooLarge,
-                _ => ApiError::BadRequest("the body could not be read".into()),
-            })?;
-        let json = bytes.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(&bytes);
+        let RawBody(bytes) = RawBody::from_request(request, state).await?;
+        let json = if bytes.is_empty() {
+            b"{}"
+        } else {
+            bytes.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(&bytes)
+        };
         let value = match serde_json::from_slice(json) {
             Ok(object @ Value::Object(_)) => object,
             Ok(_) => return Err(ApiError::BadRequest("the body must be a JSON object".into())),

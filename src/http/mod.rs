@@ -1,58 +1,84 @@
-//! The HTTP API.
+//! The HTTP API, the consent flow and the dashboard.
 
+mod admin;
 mod auth;
-mod connections;
+mod browser;
+mod dashboard;
 mod error;
 mod extract;
-mod grant_body;
 mod health;
-mod reauth_queue;
+mod openapi;
+mod routes;
+mod server;
+mod shim;
 mod tokens;
+mod usage;
 
-use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering},
-    },
-    time::Duration,
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering},
 };
 
-use axum::{
-    Router,
-    extract::{DefaultBodyLimit, Request, State},
-    http::{HeaderValue, header},
-    middleware::{self, Next},
-    response::Response,
-    routing::{get, post},
-    serve::ListenerExt,
-};
-use tokio::{
-    net::TcpListener,
-    time::{sleep, timeout},
-};
+use tokio::{net::TcpListener, sync::Semaphore};
 use tokio_util::sync::CancellationToken;
 
-use self::{auth::KeyCache, error::ApiError, extract::LARGEST_BODY};
-use crate::{actions::Keeper, links::Links, store::Keyring};
-
-/// A caller is better served by a 503 than by a wait on a database that has gone quiet.
-const LONGEST_REQUEST: Duration = Duration::from_secs(5);
-/// A client that never finishes its request must not hold up a shutdown.
-const LONGEST_DRAIN: Duration = Duration::from_secs(10);
+pub use self::health::serve_metrics;
+use self::{
+    auth::KeyCache, browser::SignIn, error::ApiError, health::VitalsCache, shim::Shim, usage::Usage,
+};
+use crate::{
+    actions::{Keeper, Outbound},
+    config::Config,
+    links::Links,
+    store::Keyring,
+};
 
 pub struct Api {
     keeper: Keeper,
     keyring: Arc<Keyring>,
     links: Links,
     keys: KeyCache,
+    shim: Shim,
+    usage: Usage,
+    vitals: VitalsCache,
+    in_flight: Semaphore,
+    waiting: Semaphore,
+    /// None in a process that serves only reads.
+    full: Option<(Arc<Outbound>, SignIn)>,
     open: AtomicBool,
+    stop: CancellationToken,
 }
 
 type Shared = Arc<Api>;
 
 impl Api {
-    pub fn new(keeper: Keeper, keyring: Arc<Keyring>, links: Links) -> Arc<Self> {
-        Arc::new(Self { keeper, keyring, links, keys: KeyCache::default(), open: false.into() })
+    /// Without `outbound`, it serves only reads.
+    pub fn new(
+        keeper: Keeper,
+        keyring: Arc<Keyring>,
+        outbound: Option<Arc<Outbound>>,
+        links: Links,
+        stop: CancellationToken,
+    ) -> anyhow::Result<Arc<Self>> {
+        let reads = &keeper.config.reads;
+        let full =
+            outbound.map(|outbound| anyhow::Ok((outbound, SignIn::new(&keeper.config.operators)?)));
+        Ok(Arc::new(Self {
+            full: full.transpose()?,
+            shim: Shim::new(keeper.pool.clone(), reads.serve_stale_for, reads.stale_megabytes),
+            in_flight: Semaphore::new(
+                usize::from(reads.max_in_flight.get()) + usize::from(reads.max_waiting),
+            ),
+            waiting: Semaphore::new(reads.max_waiting.into()),
+            keys: KeyCache::default(),
+            usage: Usage::default(),
+            vitals: VitalsCache::default(),
+            open: false.into(),
+            keeper,
+            keyring,
+            links,
+            stop,
+        }))
     }
 
     /// Until the start-up checks have passed, every route but `/healthz` answers 503.
@@ -61,62 +87,24 @@ impl Api {
     }
 
     /// Runs until told to stop, and then until the requests in hand are answered.
-    pub async fn serve(
-        self: Arc<Self>,
-        listener: TcpListener,
-        stop: CancellationToken,
-    ) -> std::io::Result<()> {
-        let listener = listener.tap_io(|stream| drop(stream.set_nodelay(true)));
-        let server = axum::serve(listener, router(self));
-        let overdue = async {
-            stop.cancelled().await;
-            sleep(LONGEST_DRAIN).await;
-        };
-        tokio::select! {
-            result = server.with_graceful_shutdown(stop.clone().cancelled_owned()) => result,
-            () = overdue => Ok(()),
-        }
+    pub async fn serve(self: Arc<Self>, listener: TcpListener) {
+        let pool = &self.keeper.pool;
+        tokio::join!(
+            server::serve(listener, routes::router(&self), &self.stop),
+            self.usage.keep_flushing(pool, self.config().audit.flush_every, &self.stop),
+        );
+        self.usage.flush(pool).await;
     }
-}
 
-fn router(api: Shared) -> Router {
-    Router::new()
-        .route("/v1/tokens/{tenant}/{provider}/{account}", get(tokens::read))
-        .route("/v1/tokens/{tenant}/{provider}/{account}/rejected", post(tokens::rejected))
-        .route("/admin/connections", get(connections::list))
-        .route(
-            "/admin/connections/{tenant}/{provider}/{account}",
-            get(connections::inspect).put(connections::store).delete(connections::delete),
-        )
-        .route(
-            "/admin/connections/{tenant}/{provider}/{account}/refresh",
-            post(connections::refresh),
-        )
-        .route("/admin/oauth-reauth-queue", get(reauth_queue::list))
-        .route("/readyz", get(health::ready))
-        .route_layer(middleware::from_fn_with_state(Arc::clone(&api), while_available))
-        .route("/healthz", get(health::alive))
-        .fallback(async || ApiError::NotFound("there is no such route"))
-        .method_not_allowed_fallback(async || ApiError::WrongMethod)
-        .layer(DefaultBodyLimit::max(LARGEST_BODY))
-        .layer(middleware::map_response(never_cached))
-        .with_state(api)
-}
-
-async fn while_available(
-    State(api): State<Shared>,
-    request: Request,
-    next: Next,
-) -> Result<Response, ApiError> {
-    if !api.open.load(Ordering::Relaxed) {
-        return Err(ApiError::Unavailable);
+    fn config(&self) -> &Config {
+        &self.keeper.config
     }
-    timeout(LONGEST_REQUEST, next.run(request)).await.map_err(|_| ApiError::Unavailable)
-}
 
-async fn never_cached(mut response: Response) -> Response {
-    let headers = response.headers_mut();
-    headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
-    headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
-    response
+    fn outbound(&self) -> Result<&Arc<Outbound>, ApiError> {
+        self.full.as_ref().map(|(outbound, _)| outbound).ok_or(ApiError::Unavailable)
+    }
+
+    fn sign_in(&self) -> Result<&SignIn, ApiError> {
+        self.full.as_ref().map(|(_, sign_in)| sign_in).ok_or(ApiError::Unavailable)
+    }
 }

@@ -1,4 +1,6 @@
-//! The read shim. A read is one lookup in the materialized table, and never starts a refresh.
+//! The read route. A read is one lookup in the materialized table, and never starts a refresh.
+
+use std::time::{Duration, Instant};
 
 use axum::{
     Json,
@@ -8,69 +10,163 @@ use axum::{
 };
 use secrecy::ExposeSecret;
 use serde::{Deserialize, Serialize};
-use serde_json::json;
+use utoipa::{IntoParams, ToSchema};
 
 use super::{
-    Shared,
+    Api, Shared,
     auth::{Caller, Named, Reader},
     error::{ApiError, NO_SUCH_CONNECTION},
     extract::{Body, Params},
+    shim::Lookup,
 };
 use crate::{
+    lifecycle::ConnectionKey,
+    metrics::METRICS,
+    outage::pause,
     provider::split_scopes,
-    store::tokens::{self, TokenDetails},
+    store::{
+        StoreError,
+        tokens::{TokenDetails, TokenRow},
+    },
 };
 
-/// A misspelt `scopes` must not pass for a check that succeeded.
-#[derive(Deserialize)]
+/// Waiting readers share their queries, so even many cost little.
+const LOOK_AGAIN_EVERY: Duration = Duration::from_millis(200);
+
+/// An unknown one is refused: a misspelt `scopes` must not pass for a check that succeeded.
+#[derive(Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
 pub struct ReadParams {
-    #[serde(default)]
-    scopes: String,
+    /// The token must have these, joined by commas.
+    scopes: Option<String>,
+    /// Wait up to this long for a usable token, such as `30s`.
+    wait: Option<String>,
+    /// With `wait`: only a newer token ends the wait early.
+    after_version: Option<i64>,
 }
 
-#[derive(Serialize)]
-struct TokenBody<'a> {
+#[derive(Serialize, ToSchema)]
+struct Token<'a> {
     access_token: &'a str,
     #[serde(flatten)]
     details: &'a TokenDetails,
+    /// Present if the database is down, and this is the token last read.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    stale: Option<bool>,
 }
 
+/// Read a connection's access token.
+#[utoipa::path(get, path = "/v1/tokens/{tenant}/{provider}/{account}", params(ReadParams),
+    responses((status = 200, body = Token)))]
 pub async fn read(
     State(api): State<Shared>,
-    Named { key, .. }: Named<Reader>,
+    Named { caller, key }: Named<Reader>,
     Params(params): Params<ReadParams>,
 ) -> Result<Response, ApiError> {
-    let found = tokens::read(&api.keeper.pool, &api.keyring, &key).await?;
-    let token = found.ok_or(NO_SUCH_CONNECTION)?.map_err(|reason| ApiError::TokenExpired {
-        reauth_url: api.links.reauth(&key),
-        key,
-        reason,
-    })?;
-    let mut missing = split_scopes(&params.scopes);
-    missing.retain(|scope| !token.details.scopes.contains(scope));
-    if !missing.is_empty() {
-        return Err(ApiError::InsufficientScope(missing));
+    let (began, wait) = (Instant::now(), params.wait(&api)?);
+    let wanted = params.scopes.as_deref().map(split_scopes).unwrap_or_default();
+    let mut lookup = api.shim.look_up(&key).await;
+    let is_awaited = |lookup: &Result<Lookup, ApiError>| {
+        let row = lookup.as_ref().ok().and_then(|lookup| lookup.row.as_ref());
+        row.is_some_and(|row| {
+            Some(row.details.version) > params.after_version
+                && api.check(&key, row, &wanted).is_ok()
+        })
+    };
+    if wait.is_zero() {
+        METRICS.saw_read(began.elapsed());
+    } else if !is_awaited(&lookup) {
+        let _place = api.waiting.try_acquire().map_err(|_| ApiError::Overloaded)?;
+        while let Some(left) = wait.checked_sub(began.elapsed())
+            && !is_awaited(&lookup)
+            && pause(left.min(LOOK_AGAIN_EVERY), &api.stop).await
+        {
+            lookup = api.shim.look_up(&key).await;
+        }
     }
-    let access_token = token.access_token.expose_secret();
-    Ok(Json(TokenBody { access_token, details: &token.details }).into_response())
+
+    let Lookup { row, stale } = lookup?;
+    let row = row.ok_or(NO_SUCH_CONNECTION)?;
+    api.check(&key, &row, &wanted)?;
+    let token = row.open(&api.keyring, &key).map_err(StoreError::from)?;
+    api.usage.read(&caller.0, row.connection_id, &key);
+    let body = Token {
+        access_token: token.expose_secret(),
+        details: &row.details,
+        stale: stale.then_some(true),
+    };
+    Ok(Json(body).into_response())
 }
 
-#[derive(Deserialize)]
+impl ReadParams {
+    /// A longer wait than the server allows is cut to that.
+    fn wait(&self, api: &Api) -> Result<Duration, ApiError> {
+        let parse = |text: &str| {
+            text.parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text))
+        };
+        let wait = self.wait.as_deref().map_or(Ok(Duration::ZERO), parse);
+        let wait =
+            wait.map_err(|_| ApiError::BadRequest("wait: must be a duration, such as 30s".into()))?;
+        Ok(wait.min(api.config().reads.longest_wait))
+    }
+}
+
+impl Api {
+    fn check(
+        &self,
+        key: &ConnectionKey,
+        row: &TokenRow,
+        wanted: &[String],
+    ) -> Result<(), ApiError> {
+        if let Some(reason) = row.unusable(row.read_at) {
+            return Err(ApiError::TokenExpired {
+                reauth_url: self.links.reauth(key),
+                key: key.clone(),
+                reason,
+            });
+        }
+        let granted = &row.details.scopes;
+        let has = |scope: &&String| {
+            granted.contains(scope)
+                || self
+                    .config()
+                    .providers
+                    .get(&key.provider)
+                    .is_some_and(|it| it.grants(granted, scope))
+        };
+        let missing: Vec<String> = wanted.iter().filter(|scope| !has(scope)).cloned().collect();
+        if missing.is_empty() { Ok(()) } else { Err(ApiError::InsufficientScope(missing)) }
+    }
+}
+
+#[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Rejection {
     version: i64,
 }
 
+/// Report that the provider's API refused this token. Any number of reports make one refresh.
+#[utoipa::path(post, path = "/v1/tokens/{tenant}/{provider}/{account}/rejected", request_body = Rejection,
+    responses((status = 202, body = Accepted)))]
 pub async fn rejected(
     State(api): State<Shared>,
     Named { caller, key }: Named<Reader>,
     Body(Rejection { version }): Body<Rejection>,
-) -> Result<impl IntoResponse, ApiError> {
+) -> Result<Accepted, ApiError> {
     let found = api.keeper.report_rejected(&key, version, &caller.actor()).await?;
-    found.then(accepted).ok_or(NO_SUCH_CONNECTION)
+    found.then_some(ACCEPTED).ok_or(NO_SUCH_CONNECTION)
 }
 
-pub fn accepted() -> impl IntoResponse {
-    (StatusCode::ACCEPTED, Json(json!({ "accepted": true })))
+pub const ACCEPTED: Accepted = Accepted { accepted: true };
+
+#[derive(Serialize, ToSchema)]
+pub struct Accepted {
+    accepted: bool,
+}
+
+impl IntoResponse for Accepted {
+    fn into_response(self) -> Response {
+        (StatusCode::ACCEPTED, Json(self)).into_response()
+    }
 }

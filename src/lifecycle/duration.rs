@@ -8,7 +8,7 @@ use serde::{Deserialize, Deserializer, de::Error};
 pub const LONGEST: Duration = Duration::from_secs(10 * 365 * 24 * 60 * 60);
 const SHORTEST: Duration = Duration::from_millis(1);
 
-fn parse(text: &str) -> Result<Duration, String> {
+pub fn parse(text: &str) -> Result<Duration, String> {
     match humantime::parse_duration(text) {
         Ok(duration) if (SHORTEST..=LONGEST).contains(&duration) => Ok(duration),
         Ok(_) => Err(format!("{text:?} must be between 1ms and 10 years")),
@@ -39,4 +39,9 @@ pub mod optional {
             text => parse(text).map(Some).map_err(D::Error::custom),
         }
     }
+}
+
+pub fn list<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Duration>, D::Error> {
+    let texts = Vec::<String>::deserialize(deserializer)?;
+    texts.iter().map(|text| parse(text).map_err(D::Error::custom)).collect()
 }

@@ -13,24 +13,40 @@ pub enum Event {
     },
     /// The connection's job runs, and nobody holds its lease.
     Due,
+    /// The same, but an incident holds the call back.
+    Held,
+    /// Another connection met a rate limit that applies to this one too.
+    Limited {
+        until: Timestamp,
+    },
+    /// `lost_scopes` are required, and the new token lacks them.
     Refreshed {
         token: Token,
+        lost_scopes: Vec<String>,
     },
     /// The provider replaced the refresh token, whatever else its answer held.
     Rotated,
     Failed {
         fault: Fault,
         took: Duration,
+        in_incident: bool,
     },
     /// The lease holder's result came after a newer token, and does not count.
     Superseded {
         in_doubt: bool,
+    },
+    /// Validation refuses the current token. `again` if it refused the one before too.
+    Invalid {
+        fault: Fault,
+        again: bool,
     },
     Asked(Asker),
     /// The escalation job runs, for the failure at this time.
     Escalating {
         failed_at: Timestamp,
     },
+    /// The time to warn of the grant's end may have come.
+    Ending,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -38,6 +54,10 @@ pub enum Asker {
     Operator,
     /// A caller whose current token the provider's API refused.
     Caller,
+    /// An incident, to learn whether it is over.
+    Probe,
+    /// What broke the connection may be mended: an incident has closed, or credentials changed.
+    Repair,
 }
 
 /// Work that must commit together with the new state.
@@ -48,9 +68,14 @@ pub enum Effect {
     EnqueueAttempt {
         at: Timestamp,
     },
+    EnqueueValidation {
+        again: bool,
+    },
     EnqueueEscalation {
         failed_at: Timestamp,
     },
+    /// This failed cycle may be part of an incident.
+    JoinStreak,
     OpenQueueRow {
         failed_at: Timestamp,
         last_error: String,
@@ -62,19 +87,29 @@ pub enum Effect {
     Alert {
         kind: AlertKind,
         since: Timestamp,
-        last_error: String,
+        detail: String,
     },
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, sqlx::Type, strum::Display)]
+/// The stored names must never change.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, sqlx::Type, strum::Display)]
 #[sqlx(type_name = "text", rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
 pub enum AlertKind {
-    /// Info: the first cycle failed.
-    RefreshFailing,
-    /// Warning: the token expired while the provider kept us waiting.
-    ExpiredWhileLimited,
+    /// Warning: many connections fail together.
+    IncidentOpened,
     /// Warning: only a person can fix it.
     NeedsReauth,
+    /// A reminder, on passing the goal.
+    Overdue,
+    Reminder,
+    /// Warning: the token expired while the provider kept us waiting.
+    ExpiredWhileLimited,
+    /// Warning: consent will soon be needed. `since` is the end.
+    EndsSoon,
+    /// Info: the first cycle failed.
+    RefreshFailing,
+    IncidentClosed,
     Recovered,
+    SlaReport,
 }

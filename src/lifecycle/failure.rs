@@ -6,7 +6,13 @@ use serde::{Deserialize, Serialize};
 
 use super::Timestamp;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, strum::Display)]
+/// The code of a terminal failure that followed an unanswered request.
+pub const ROTATION_LOST: &str = "rotation_lost";
+pub const SCOPE_LOST: &str = "scope_lost";
+
+#[derive(
+    Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, strum::Display, utoipa::ToSchema,
+)]
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
 pub enum Class {
@@ -46,11 +52,12 @@ impl Fault {
 }
 
 /// A fault as it is stored and shown.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, utoipa::ToSchema)]
 pub struct Failure {
     pub class: Class,
     pub code: String,
     pub message: String,
+    #[schema(value_type = String, format = DateTime)]
     pub at: Timestamp,
 }
 

@@ -4,6 +4,7 @@
 pub mod duration;
 mod event;
 mod failure;
+mod grant_end;
 mod names;
 mod policy;
 mod schedule;
@@ -14,12 +15,12 @@ mod tests;
 mod transition;
 
 pub use event::{AlertKind, Asker, Effect, Event};
-pub use failure::{Class, Failure, Fault};
+pub use failure::{Class, Failure, Fault, ROTATION_LOST, SCOPE_LOST};
 pub use names::{AccountId, ConnectionId, ConnectionKey, InvalidName, ProviderName, TenantId};
-pub use policy::{Action, Policy, ProviderTraits, backoff};
+pub use policy::{Action, GrantKind, Policy, ProviderTraits, backoff};
 pub use schedule::expiry_after;
 pub use staleness::Standing;
-pub use state::{Ask, Health, Next, State, Status, Token, Told, Trouble};
-pub use transition::Context;
+pub use state::{Ask, End, Health, Next, State, Status, Token, Told, Trouble};
+pub use transition::{Context, Transition};
 
 pub type Timestamp = chrono::DateTime<chrono::Utc>;

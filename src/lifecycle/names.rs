@@ -46,7 +46,17 @@ fn check_slug(name: &str) -> Result<(), String> {
 macro_rules! name {
     ($name:ident, $field:literal, $check:ident) => {
         #[derive(
-            Debug, Clone, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize, sqlx::Type,
+            Debug,
+            Clone,
+            PartialEq,
+            Eq,
+            Hash,
+            PartialOrd,
+            Ord,
+            Serialize,
+            Deserialize,
+            sqlx::Type,
+            utoipa::ToSchema,
         )]
         #[serde(try_from = "String")]
         #[sqlx(transparent)]
@@ -89,7 +99,9 @@ name!(AccountId, "account", check_printable);
 name!(ProviderName, "provider", check_slug);
 
 /// The public name of a connection.
-#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize, sqlx::FromRow)]
+#[derive(
+    Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize, sqlx::FromRow, utoipa::ToSchema,
+)]
 pub struct ConnectionKey {
     pub tenant_id: TenantId,
     pub provider: ProviderName,
@@ -114,7 +126,7 @@ impl fmt::Display for ConnectionKey {
 
 /// One stored connection. Deleting it and storing the same key again gives a new id, so work begun
 /// for the old one cannot touch the new one.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, sqlx::Type)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize, sqlx::Type)]
 #[sqlx(transparent)]
 pub struct ConnectionId(pub i64);
 

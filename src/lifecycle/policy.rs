@@ -69,15 +69,42 @@ impl Policy {
 }
 
 /// What the rules need to know about a provider.
-#[derive(Debug, Clone, Copy, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, Deserialize)]
 pub struct ProviderTraits {
+    pub grant: GrantKind,
     #[serde(with = "duration")]
     pub refresh_before: Duration,
     #[serde(with = "duration::optional")]
     pub assumed_lifetime: Option<Duration>,
+    pub permanent_without_refresh_token: bool,
     pub rotates: bool,
     #[serde(with = "duration::optional")]
     pub replay_window: Option<Duration>,
+    #[serde(with = "duration::optional")]
+    pub refresh_token_idle: Option<Duration>,
+    #[serde(with = "duration::optional")]
+    pub grant_lifetime: Option<Duration>,
+    #[serde(with = "duration")]
+    pub warn_before: Duration,
+    /// Its tokens can be validated.
+    #[serde(skip)]
+    pub validates: bool,
+    #[serde(with = "duration")]
+    pub validate_every: Duration,
+}
+
+/// How a new token is had.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize, strum::Display)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum GrantKind {
+    #[default]
+    RefreshToken,
+    ClientCredentials,
+    JwtBearer,
+    /// The access token is traded for a new one while it is valid.
+    Exchange,
+    Static,
 }
 
 /// The pause after `failures` failures in a row: `first`, then doubling, up to `longest`.

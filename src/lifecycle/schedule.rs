@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Context, State, Timestamp, Token, duration};
+use super::{Context, GrantKind, State, Timestamp, Token, duration};
 
 /// However near the expiry, a second cycle waits this long, or an outage of a few seconds would
 /// fail both cycles and summon a person.
@@ -22,17 +22,27 @@ fn lifetime(token: &Token, expiry: Timestamp) -> Duration {
 impl Context<'_> {
     /// When a good token next needs attention, if ever.
     pub(super) fn due_time(&self, token: &Token) -> Option<Timestamp> {
-        if !token.renewable {
-            return token.expires_at;
-        }
         let jitter = |span: Duration| span.mul_f64(self.policy.jitter * self.roll);
-        let Some(expiry) = token.expires_at else {
-            let every = self.policy.unknown_lifetime_every;
-            return Some(token.issued_at + every - jitter(every));
+        if !token.renewable {
+            let every = self.provider.validate_every;
+            let check = self.provider.validates.then(|| self.now + every - jitter(every));
+            return token.expires_at.into_iter().chain(check).min();
+        }
+        let usual = match token.expires_at {
+            Some(expiry) if token.lasts_to_the_end() => expiry,
+            Some(expiry) => {
+                let lead = self.provider.refresh_before.min(lifetime(token, expiry) / 2);
+                expiry - lead - jitter(lead)
+            }
+            None => {
+                let every = self.policy.unknown_lifetime_every;
+                token.issued_at + every - jitter(every)
+            }
         };
-        let half_life = lifetime(token, expiry) / 2;
-        let lead = self.provider.refresh_before.min(half_life);
-        Some(expiry - lead - jitter(lead))
+        let idle_end =
+            token.end.filter(|end| !end.firm && self.provider.grant != GrantKind::Exchange);
+        let keep_alive = idle_end.map(|end| token.issued_at + lifetime(token, end.at) / 2);
+        keep_alive.into_iter().chain([usual]).min()
     }
 
     pub(super) fn pause_between_cycles(&self) -> Duration {
@@ -49,7 +59,7 @@ impl Context<'_> {
         in_time.max(self.now + self.pause_between_cycles())
     }
 
-    pub(super) fn end_of_wait(&self, told: Option<Duration>) -> Timestamp {
+    pub fn end_of_wait(&self, told: Option<Duration>) -> Timestamp {
         let rule = &self.policy.rate_limited;
         let wait = told.unwrap_or(rule.default_wait);
         self.now + wait.max(SHORTEST_WAIT).min(rule.max_wait)

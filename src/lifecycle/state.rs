@@ -16,6 +16,8 @@ pub struct State {
     /// The record of intent: a request left at this time, and its result is not saved yet.
     pub sent_at: Option<Timestamp>,
     pub ask: Ask,
+    /// When to warn that the grant is about to end. None once that is done.
+    pub warn_at: Option<Timestamp>,
     pub trouble: Trouble,
 }
 
@@ -27,7 +29,20 @@ pub enum Health {
 }
 
 /// The public name of a [`Health`].
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, sqlx::Type, strum::Display)]
+#[derive(
+    Debug,
+    Clone,
+    Copy,
+    PartialEq,
+    Eq,
+    Serialize,
+    Deserialize,
+    sqlx::Type,
+    strum::Display,
+    clap::ValueEnum,
+    utoipa::ToSchema,
+)]
+#[value(rename_all = "snake_case")]
 #[serde(rename_all = "snake_case")]
 #[sqlx(type_name = "text", rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
@@ -59,11 +74,24 @@ impl Health {
 pub struct Token {
     pub issued_at: Timestamp,
     pub expires_at: Option<Timestamp>,
-    /// There is a refresh token.
+    /// We can get another without a person.
     pub renewable: bool,
+    pub end: Option<End>,
+}
+
+/// When the grant behind a token stops working.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct End {
+    pub at: Timestamp,
+    /// Refreshing does not put it off.
+    pub firm: bool,
 }
 
 impl Token {
+    pub fn firm_end(&self) -> Option<Timestamp> {
+        self.end.filter(|end| end.firm).map(|end| end.at)
+    }
+
     pub fn expired_at(&self, time: Timestamp) -> bool {
         self.expires_at.is_some_and(|expiry| expiry <= time)
     }
@@ -90,8 +118,9 @@ impl Next {
 }
 
 /// How far an operator's request for a refresh has come.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, sqlx::Type)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, sqlx::Type, strum::AsRefStr)]
 #[sqlx(type_name = "text", rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
 pub enum Ask {
     None,
     /// No request has been sent since the operator asked.
@@ -118,6 +147,13 @@ pub struct Trouble {
     pub in_doubt_since: Option<Timestamp>,
     /// A caller says that the provider's API refuses the access token.
     pub token_rejected: bool,
+    /// Validation says so too.
+    pub token_invalid: bool,
+    /// This trouble has counted towards an incident. It never does twice, or a few broken
+    /// connections could hide behind one incident after another.
+    pub suspected: bool,
+    /// The next attempt goes out even though an incident is open.
+    pub probing: bool,
 }
 
 /// The most that people have been told about the current trouble.

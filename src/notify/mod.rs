@@ -1,14 +1,20 @@
 //! Tells people what has happened.
 
+mod channels;
+mod email;
 mod slack;
 mod slack_connector;
+mod webhook;
 mod wording;
 
 use std::time::Duration;
 
 pub use self::{
-    slack::{Slack, SlackTarget},
-    wording::Wording,
+    channels::Channels,
+    email::Mailer,
+    slack::{Channel, Place, SlackTarget},
+    webhook::{EventData, EventType, Webhook, WebhookEvent},
+    wording::{Wording, sla_lines},
 };
 
 /// Why a message was not delivered.

@@ -1,9 +1,11 @@
 //! Posts to Slack, and sorts its refusals.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
 use secrecy::{ExposeSecret, SecretString};
-use serde::{Serialize, de::IgnoredAny};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use sha2::{Digest, Sha256};
 use slack_morphism::{
     ClientResult, SlackApiToken, SlackClient, SlackClientApiCallContext, SlackClientHttpConnector,
     SlackMessageContent, errors::SlackClientError,
@@ -35,24 +37,45 @@ pub enum SlackTarget {
     Webhook(Endpoint),
 }
 
-pub struct Slack {
+pub struct Channel {
     client: SlackClient<Connector>,
     target: SlackTarget,
+}
+
+/// Where in the channel a text goes.
+#[derive(Clone, Copy)]
+pub enum Place<'a> {
+    Top,
+    Thread {
+        ts: &'a str,
+        also_top: bool,
+    },
+    /// In place of an earlier message.
+    Over {
+        channel_id: &'a str,
+        ts: &'a str,
+    },
 }
 
 /// slack-morphism's own requests cannot turn off mrkdwn, nor unfurling for a webhook.
 #[derive(Serialize)]
 struct Post<'a> {
-    #[serde(skip_serializing_if = "Option::is_none")]
-    channel: Option<&'a str>,
     #[serde(flatten)]
     content: SlackMessageContent,
+    #[serde(flatten)]
+    place: BTreeMap<&'a str, Value>,
     mrkdwn: bool,
     unfurl_links: bool,
     unfurl_media: bool,
 }
 
-impl Slack {
+#[derive(Deserialize)]
+struct Posted {
+    channel: Option<Value>,
+    ts: Option<Value>,
+}
+
+impl Channel {
     pub fn new(target: SlackTarget, timeout: Duration) -> reqwest::Result<Self> {
         let api_url = match &target {
             SlackTarget::Bot { api_url, .. } => Some(api_url.clone()),
@@ -62,21 +85,56 @@ impl Slack {
         Ok(Self { client, target })
     }
 
-    /// `text` is already escaped.
-    pub async fn post(&self, text: String) -> Result<(), Refusal> {
+    /// The same in every process, and no secret.
+    pub fn name(&self) -> String {
+        match &self.target {
+            SlackTarget::Bot { channel, .. } => channel.clone(),
+            SlackTarget::Webhook(url) => hex::encode(&Sha256::digest(url.url().as_str())[..8]),
+        }
+    }
+
+    /// `text` is already escaped. A bot gets back the channel's id and the message's `ts`.
+    pub async fn post(
+        &self,
+        text: String,
+        place: Place<'_>,
+    ) -> Result<Option<(String, String)>, Refusal> {
+        let content = SlackMessageContent::new().with_text(text);
         let mut post = Post {
-            channel: None,
-            content: SlackMessageContent::new().with_text(text),
+            content,
+            place: BTreeMap::new(),
             mrkdwn: false,
             unfurl_links: false,
             unfurl_media: false,
         };
-        let sent: ClientResult<IgnoredAny> = match &self.target {
+        let sent: ClientResult<Posted> = match &self.target {
             SlackTarget::Bot { token, channel, .. } => {
-                post.channel = Some(channel);
+                let (method, place) = match place {
+                    Place::Top => ("chat.postMessage", vec![]),
+                    Place::Thread { ts, also_top } => (
+                        "chat.postMessage",
+                        vec![("thread_ts", ts.into()), ("reply_broadcast", also_top.into())],
+                    ),
+                    Place::Over { channel_id, ts } => {
+                        // Unlike a post, an update links names by default.
+                        (
+                            "chat.update",
+                            vec![
+                                ("channel", channel_id.into()),
+                                ("ts", ts.into()),
+                                ("parse", "none".into()),
+                            ],
+                        )
+                    }
+                };
+                post.place =
+                    [("channel", channel.as_str().into())].into_iter().chain(place).collect();
                 let token = SlackApiToken::new(token.expose_secret().into());
-                let session = self.client.open_session(&token).http_session_api;
-                session.http_post("chat.postMessage", &post, None).await
+                self.client
+                    .open_session(&token)
+                    .http_session_api
+                    .http_post(method, &post, None)
+                    .await
             }
             SlackTarget::Webhook(endpoint) => {
                 let context = SlackClientApiCallContext {
@@ -89,7 +147,9 @@ impl Slack {
                 connector.http_post_uri(endpoint.url().clone(), &post, context).await
             }
         };
-        sent.map(drop).map_err(refusal)
+        let Posted { channel, ts } = sent.map_err(refusal)?;
+        let text = |value: Option<Value>| Some(one_line(value?.as_str()?, LONGEST_CODE));
+        Ok(text(ts).map(|ts| (text(channel).unwrap_or_else(|| self.name()), ts)))
     }
 }
 

@@ -40,7 +40,7 @@ impl Connector {
         let retry_after = (response.headers().get(header::RETRY_AFTER))
             .and_then(|value| value.to_str().ok()?.trim().parse().ok())
             .map(Duration::from_secs);
-        let body = net::read_body(response).await.bytes;
+        let body = net::Reply::read(response).await.body.bytes;
 
         if status == StatusCode::TOO_MANY_REQUESTS {
             let error = SlackRateLimitError::new().opt_retry_after(retry_after);

@@ -1,70 +1,211 @@
 //! What alerts say.
 
-use chrono::SecondsFormat;
+use std::collections::BTreeMap;
 
 use crate::{
-    lifecycle::{AlertKind, Timestamp},
+    lifecycle::{AlertKind, ConnectionKey, Timestamp},
     links::Links,
-    store::alerts::Alert,
-    text::one_line,
+    store::{
+        alerts::{About, Alert},
+        sla::Report,
+    },
+    text::{one_line, rfc3339, span},
 };
 
 /// In bytes once escaped. With the links, a message stays under the 4,000 that Slack advises.
 const LONGEST_NAME: usize = 300;
 const LONGEST_ERROR: usize = 800;
+const LONGEST_DIGEST: usize = 3000;
+
+type Quote = fn(&str, usize) -> String;
 
 pub struct Wording<'a> {
     pub links: &'a Links,
     pub now: Timestamp,
 }
 
+fn headline(kind: AlertKind, about: &About) -> (&'static str, &'static str) {
+    match (kind, about) {
+        (AlertKind::RefreshFailing, _) => {
+            ("information_source", "OAuth refresh failing; regrant will try again")
+        }
+        (AlertKind::ExpiredWhileLimited, _) => {
+            ("warning", "OAuth token expired while the provider is rate limiting")
+        }
+        (AlertKind::NeedsReauth, _) => ("rotating_light", "OAuth re-auth required"),
+        (AlertKind::Reminder, About::Incident(_)) => {
+            ("hourglass", "Reminder: the incident is still open")
+        }
+        (AlertKind::Overdue, About::Incident(_)) => {
+            ("alarm_clock", "The incident is open past the goal")
+        }
+        (AlertKind::Reminder, _) => ("hourglass", "Reminder: still waiting for re-auth"),
+        (AlertKind::Overdue, _) => ("alarm_clock", "Still waiting for re-auth, past the goal"),
+        (AlertKind::EndsSoon, _) => ("warning", "OAuth grant ends soon; it works until then"),
+        (AlertKind::Recovered, _) => ("white_check_mark", "OAuth connection recovered"),
+        (AlertKind::IncidentOpened, _) => {
+            ("warning", "OAuth incident: many connections fail together")
+        }
+        (AlertKind::IncidentClosed, _) => {
+            ("white_check_mark", "OAuth incident over; refreshes resume")
+        }
+        (AlertKind::SlaReport, _) => ("bar_chart", "OAuth re-auth SLA"),
+    }
+}
+
 impl Wording<'_> {
     pub fn for_slack(&self, alert: &Alert) -> String {
-        let (emoji, lines) = self.lines(alert, escape);
-        format!(":{emoji}: {}", lines.join("\n"))
+        let (emoji, title) = headline(alert.kind, &alert.about);
+        format!(":{emoji}: {title}\n{}", self.lines(alert, escape).join("\n"))
     }
 
     pub fn for_log(&self, alert: &Alert) -> String {
-        self.lines(alert, one_line).1.join(" | ")
+        format!(
+            "{} | {}",
+            headline(alert.kind, &alert.about).1,
+            self.lines(alert, one_line).join(" | ")
+        )
+    }
+
+    /// What the first message becomes once `ending` has followed it.
+    pub fn resolved(&self, opener: &Alert, ending: &Alert) -> String {
+        let title = headline(opener.kind, &opener.about).1;
+        format!(":white_check_mark: Resolved: {title}\n{}", self.lines(ending, escape).join("\n"))
+    }
+
+    /// Many alerts as one message, the most pressing first.
+    pub fn digest(&self, alerts: &[&Alert]) -> String {
+        let mut by_kind: BTreeMap<AlertKind, Vec<&ConnectionKey>> = BTreeMap::new();
+        for alert in alerts {
+            by_kind.entry(alert.kind).or_default().extend(alert.key());
+        }
+        let mut text = format!(":bell: {} OAuth alerts", alerts.len());
+        for (kind, keys) in by_kind {
+            let (emoji, title) = headline(kind, &About::Everything);
+            text += &format!("\n:{emoji}: {title} ({})", keys.len());
+            for (shown, key) in keys.iter().enumerate() {
+                let link = if needs_consent(kind) { self.links.reauth(key) } else { String::new() };
+                let line = format!("\n• {} {link}", escape(&key.to_string(), LONGEST_NAME));
+                if text.len() + line.len() > LONGEST_DIGEST {
+                    text += &format!("\n• and {} more", keys.len() - shown);
+                    break;
+                }
+                text += line.trim_end();
+            }
+        }
+        format!("{text}\nQueue status: {}", self.links.queue())
+    }
+
+    /// The subject and the plain text of an email to a tenant's own admin.
+    pub fn invitation(
+        &self,
+        alert: &Alert,
+        key: &ConnectionKey,
+        link: &str,
+        until: Timestamp,
+    ) -> (String, String) {
+        let what = match alert.kind {
+            AlertKind::EndsSoon => format!("will stop working at {}", rfc3339(alert.since)),
+            _ => format!("stopped working at {}", rfc3339(alert.since)),
+        };
+        let body = format!(
+            "The connection to {provider} {what}. Only a person with access to the account can renew it.\n\n\
+             {}\n\nOpen this link, sign in to {provider} with the same account, and allow access:\n\n\
+             {link}\n\nThe link works once, until {}. Do not pass it on.\n",
+            names(&alert.about, one_line).join("\n"),
+            rfc3339(until),
+            provider = key.provider,
+        );
+        (
+            format!(
+                "Please reconnect {} for {}",
+                key.provider,
+                one_line(key.tenant_id.as_str(), 80)
+            ),
+            body,
+        )
     }
 
     /// Whatever a tenant or a provider wrote goes through `quote`.
-    fn lines(
-        &self,
-        alert: &Alert,
-        quote: fn(&str, usize) -> String,
-    ) -> (&'static str, Vec<String>) {
-        let (emoji, title) = match alert.kind {
-            AlertKind::RefreshFailing => {
-                ("information_source", "OAuth refresh failing; regrant will try again")
+    fn lines(&self, alert: &Alert, quote: Quote) -> Vec<String> {
+        let mut lines = names(&alert.about, quote);
+        let (since, detail) = (rfc3339(alert.since), quote(&alert.detail, LONGEST_ERROR));
+        let minutes = (self.now - alert.since).num_minutes().max(0);
+        lines.extend(match alert.kind {
+            AlertKind::SlaReport => {
+                alert.detail.lines().map(|line| quote(line, LONGEST_ERROR)).collect()
             }
-            AlertKind::ExpiredWhileLimited => {
-                ("warning", "OAuth token expired while the provider is rate limiting")
+            AlertKind::EndsSoon => vec![format!(
+                "Ends at: {since} (in {})",
+                span((alert.since - self.now).as_seconds_f64())
+            )],
+            AlertKind::Recovered => {
+                vec![format!("Failing for: {minutes} min"), format!("Fixed by: {detail}")]
             }
-            AlertKind::NeedsReauth => ("rotating_light", "OAuth re-auth required"),
-            AlertKind::Recovered => ("white_check_mark", "OAuth connection recovered"),
-        };
-        let key = &alert.key;
-        let mut lines = vec![
-            title.to_owned(),
+            AlertKind::IncidentClosed => vec![format!("Failing for: {minutes} min")],
+            _ => vec![
+                format!("Failed since: {since} ({minutes} min ago)"),
+                format!("Last error: {detail}"),
+            ],
+        });
+        if alert.kind == AlertKind::IncidentOpened {
+            lines.push(
+                "Their refreshes and alerts are held until a probe succeeds. No consent is needed."
+                    .into(),
+            );
+        }
+        if needs_consent(alert.kind) {
+            lines.extend(alert.key().map(|key| format!("Re-auth URL: {}", self.links.reauth(key))));
+            lines.push(format!("Queue status: {}", self.links.queue()));
+        }
+        lines
+    }
+}
+
+fn needs_consent(kind: AlertKind) -> bool {
+    matches!(
+        kind,
+        AlertKind::NeedsReauth | AlertKind::Reminder | AlertKind::Overdue | AlertKind::EndsSoon
+    )
+}
+
+fn names(about: &About, quote: Quote) -> Vec<String> {
+    match about {
+        About::Connection(key) => vec![
             format!("Tenant: {}", quote(key.tenant_id.as_str(), LONGEST_NAME)),
             format!("Provider: {}", key.provider),
             format!("Account: {}", quote(key.account_id.as_str(), LONGEST_NAME)),
-        ];
-        let minutes_until = |time: Timestamp| (time - alert.failed_at).num_minutes().max(0);
-        if alert.kind == AlertKind::Recovered {
-            lines.push(format!("Failing for: {} min", minutes_until(alert.created_at)));
-            return (emoji, lines);
-        }
-        let failed_at = alert.failed_at.to_rfc3339_opts(SecondsFormat::Secs, true);
-        lines.push(format!("Failed since: {failed_at} ({} min ago)", minutes_until(self.now)));
-        lines.push(format!("Last error: {}", quote(&alert.last_error, LONGEST_ERROR)));
-        if alert.kind == AlertKind::NeedsReauth {
-            lines.push(format!("Re-auth URL: {}", self.links.reauth(key)));
-            lines.push(format!("Queue status: {}", self.links.queue()));
-        }
-        (emoji, lines)
+        ],
+        About::Incident(provider) => vec![format!("Provider: {provider}")],
+        About::Everything => Vec::new(),
     }
+}
+
+pub fn sla_lines(report: &Report) -> Vec<String> {
+    let figure = |seconds: Option<f64>| seconds.map(span).unwrap_or_default();
+    let mut lines =
+        vec![format!("From {} to {}", rfc3339(report.window_start), rfc3339(report.window_end))];
+    match report.goal_met {
+        None => lines.push("Nothing was resolved, so there is no time to report.".into()),
+        Some(met) => lines.extend([
+            format!("Resolved: {}", report.resolved),
+            format!(
+                "Time to re-auth: p50 {}, p95 {}, p99 {}",
+                figure(report.p50_seconds),
+                figure(report.p95_seconds),
+                figure(report.p99_seconds)
+            ),
+            format!(
+                "Goal (p95 under {}): {}",
+                span(report.goal_seconds),
+                if met { "met" } else { "missed" }
+            ),
+        ]),
+    }
+    let oldest = report.oldest_open_seconds.map(|age| format!(", the oldest for {}", span(age)));
+    lines.push(format!("Still open: {}{}", report.open, oldest.unwrap_or_default()));
+    lines.push(format!("Abandoned: {}", report.abandoned));
+    lines
 }
 
 /// One line that Slack shows as written, so that `<!channel>` wakes nobody.
@@ -87,17 +228,11 @@ fn escape(text: &str, limit: usize) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::lifecycle::ConnectionKey;
 
     fn warning(tenant: &str, last_error: &str) -> String {
         let failed_at = "2031-03-04T05:06:07.8Z".parse().unwrap();
-        let alert = Alert {
-            kind: AlertKind::NeedsReauth,
-            key: ConnectionKey::parse(tenant, "google", "default").unwrap(),
-            failed_at,
-            last_error: last_error.into(),
-            created_at: failed_at,
-        };
+        let key = ConnectionKey::parse(tenant, "google", "default").unwrap();
+        let alert = Alert::of_connection(AlertKind::NeedsReauth, key, failed_at, last_error.into());
         let links = Links::parse("https://r.example").unwrap();
         Wording { links: &links, now: "2031-03-04T05:09:30Z".parse().unwrap() }.for_slack(&alert)
     }

@@ -1,25 +1,35 @@
 //! Turns a token endpoint's reply into tokens, a classified fault, or both.
 
-use http::{HeaderMap, StatusCode};
+use std::time::Duration;
+
 use secrecy::SecretString;
 use serde_json::{Map, Value};
 
-use super::{Rules, classify::Refusal, fields::Fields, redact::Redactor};
+use super::{
+    Provider, Rules,
+    fields::{Fields, Parsed},
+    redact::Redactor,
+    refusal::Refusal,
+    split_scopes,
+};
 use crate::{
-    lifecycle::{Class, Fault, Timestamp, expiry_after},
-    net::Body,
+    lifecycle::{Class, End, Fault, Timestamp, expiry_after},
+    net::Reply,
     text::one_line,
 };
 
 const LONGEST_CODE: usize = 80;
 const LONGEST_MESSAGE: usize = 300;
 const LONGEST_EXTRA: usize = 2000;
+/// A "lifetime" that falls within this of the time since the epoch is really a date.
+const LONGEST_MISTAKEN_DATE: Duration = Duration::from_secs(400 * 24 * 60 * 60);
 
-pub struct Reply {
-    pub status: StatusCode,
-    pub headers: HeaderMap,
-    pub body: Body,
-}
+/// Where both are sent, `expires_in` is in milliseconds.
+const LIFETIMES: [&str; 4] = ["expires_in_sec", "expires_in", "access_token_expires_in", "expires"];
+const EXPIRIES: [&str; 5] =
+    ["expires_at", "expires_on", "access_token_expires_at", "expiry", "expires"];
+const GRANT_LIFETIMES: [&str; 3] =
+    ["refresh_token_expires_in", "refresh_expires_in", "x_refresh_token_expires_in"];
 
 #[derive(Debug)]
 pub struct Answer {
@@ -33,15 +43,10 @@ pub struct Access {
     pub token: SecretString,
     pub token_type: Option<String>,
     pub expires_at: Option<Timestamp>,
+    pub end: Option<End>,
     pub scopes: Option<Vec<String>>,
     pub extra: Map<String, Value>,
-}
-
-impl Answer {
-    /// The provider refused our client, which it may only have looked for in the other place.
-    pub fn may_be_about_auth_style(&self) -> bool {
-        self.access.as_ref().is_err_and(|fault| fault.class == Class::ClientError)
-    }
+    pub identity: Option<String>,
 }
 
 impl From<Fault> for Answer {
@@ -52,7 +57,7 @@ impl From<Fault> for Answer {
 
 pub struct Reader<'a> {
     pub rules: &'a Rules,
-    pub extra_fields: &'a [String],
+    pub provider: &'a Provider,
     /// Knows the secrets that the request carried.
     pub redactor: Redactor,
     /// Lifetimes count from here, which errs on the early side.
@@ -61,35 +66,58 @@ pub struct Reader<'a> {
 
 impl Reader<'_> {
     pub fn read(mut self, reply: &Reply) -> Answer {
-        let fields = Fields::parse(&reply.body.bytes, reply.body.cut_short.is_none());
-        let tokens = ["access_token", "refresh_token"].map(|name| fields.text(name));
-        for token in tokens.into_iter().flatten() {
+        let parsed = Parsed::new(&reply.body.bytes, reply.body.cut_short.is_none());
+        let top = parsed.fields();
+        let named =
+            top.object(&self.provider.token_path).filter(|it| it.text("access_token").is_some());
+        let place = named.or_else(|| top.holding("access_token"));
+        let access_token = place.and_then(|place| place.text("access_token"));
+        // Beside another access token, a refresh token is that one's.
+        let stray = || top.holding("refresh_token").filter(|it| it.text("access_token").is_none());
+        let refresh_token = (place.and_then(|place| place.word("refresh_token")))
+            .or_else(|| stray()?.word("refresh_token"));
+        for token in access_token.into_iter().chain(refresh_token.as_deref()) {
             self.redactor.hide(token);
         }
-        let [access_token, refresh_token] =
-            tokens.map(|token| token.filter(|_| reply.status.is_success()));
-        Answer {
-            refresh_token: refresh_token.map(Into::into),
-            access: match access_token {
-                Some(token) => Ok(self.access(token, &fields)),
-                None => Err(self.fault(reply, &fields, refresh_token.is_some())),
-            },
+
+        let success = reply.status.is_success();
+        let refresh_token = refresh_token.filter(|_| success).map(SecretString::from);
+        let access = match place.zip(access_token).filter(|_| success) {
+            Some((place, token)) => Ok(self.access(token, place, top)),
+            None => Err(self.no_token(reply, &parsed, refresh_token.is_some())),
+        };
+        Answer { refresh_token, access }
+    }
+
+    pub(super) fn access(&self, token: &str, place: Fields, top: Fields) -> Access {
+        let anywhere = |path: &str| top.at(path).or(place.at(path));
+        let idle_end = self.expiry(place, &GRANT_LIFETIMES, &["refresh_token_expires_at"]);
+        let firm_end = self.expiry(place, &["x_refresh_token_hard_expires_in"], &[]);
+        let ends =
+            [firm_end.map(|at| End { at, firm: true }), idle_end.map(|at| End { at, firm: false })];
+        Access {
+            token: token.into(),
+            token_type: place.text("token_type").map(|kind| one_line(kind, LONGEST_CODE)),
+            expires_at: self.expiry(place, &LIFETIMES, &EXPIRIES),
+            end: ends.into_iter().flatten().min_by_key(|end| end.at),
+            scopes: scopes(place),
+            extra: (self.provider.extra_fields.iter())
+                .filter_map(|path| Some((path.clone(), self.storable(anywhere(path)?))))
+                .collect(),
+            identity: identity(&self.provider.identity_field, top, place),
         }
     }
 
-    fn access(&self, token: &str, fields: &Fields) -> Access {
-        let relative = fields.lifetime("expires_in");
-        let absolute = || (fields.instant("expires_at")? - self.sent_at).to_std().ok();
-        let lifetime = relative.or_else(absolute);
-        Access {
-            token: token.into(),
-            token_type: fields.text("token_type").map(|kind| one_line(kind, LONGEST_CODE)),
-            expires_at: lifetime.map(|lifetime| expiry_after(self.sent_at, lifetime)),
-            scopes: fields.scopes(),
-            extra: (self.extra_fields.iter())
-                .filter_map(|name| Some((name.clone(), self.storable(fields.get(name)?))))
-                .collect(),
-        }
+    fn expiry(&self, place: Fields, lifetimes: &[&str], instants: &[&str]) -> Option<Timestamp> {
+        let since_epoch = Duration::from_secs(self.sent_at.timestamp().unsigned_abs());
+        let relative = lifetimes.iter().find_map(|name| place.lifetime(name)).map(|life| {
+            life.checked_sub(since_epoch)
+                .filter(|left| *left < LONGEST_MISTAKEN_DATE)
+                .unwrap_or(life)
+        });
+        let absolute =
+            || instants.iter().find_map(|name| (place.instant(name)? - self.sent_at).to_std().ok());
+        relative.or_else(absolute).map(|lifetime| expiry_after(self.sent_at, lifetime))
     }
 
     /// Postgres refuses a NUL in JSON, and a save that cannot land would lose the grant.
@@ -98,47 +126,68 @@ impl Reader<'_> {
         match value {
             Value::String(string) => text(string).into(),
             Value::Array(items) => items.iter().map(|item| self.storable(item)).collect(),
-            Value::Object(map) => map.iter().map(|(k, v)| (text(k), self.storable(v))).collect(),
+            Value::Object(map) => (map.iter())
+                .filter(|(name, _)| !name.to_lowercase().ends_with("token"))
+                .map(|(name, value)| (text(name), self.storable(value)))
+                .collect(),
             other => other.clone(),
         }
     }
 
-    fn fault(&self, reply: &Reply, fields: &Fields, has_refresh_token: bool) -> Fault {
-        let status = reply.status;
-        let (code, description) = fields.error();
-        if status.is_success() && code.is_none() {
-            let cut_short = reply.body.cut_short.as_deref();
-            if has_refresh_token {
-                let message = "the answer held a refresh token but no access token";
-                return Fault::new(Class::Recoverable, "no_access_token", message);
-            } else if cut_short.is_some() || fields.broken {
-                let why = self.redactor.clean(cut_short.unwrap_or("broken JSON"), LONGEST_MESSAGE);
-                return Fault::unanswered(
-                    "unreadable_answer",
-                    format!("HTTP {status}, then {why}"),
-                );
-            }
+    fn no_token(&self, reply: &Reply, parsed: &Parsed, has_refresh_token: bool) -> Fault {
+        let (status, refusal) = (reply.status, Refusal::new(reply, parsed.fields()));
+        let cut_short = reply.body.cut_short.as_deref();
+        if has_refresh_token && !refusal.codes.iter().any(|code| self.rules.knows(code)) {
+            let message = "the answer held a refresh token but no access token";
+            Fault::new(Class::Recoverable, "no_access_token", message)
+        } else if status.is_success() && (cut_short.is_some() || parsed.broken) {
+            let why = self.redactor.clean(cut_short.unwrap_or("broken JSON"), LONGEST_MESSAGE);
+            Fault::unanswered("unreadable_answer", format!("HTTP {status}, then {why}"))
+        } else {
+            self.fault(&refusal)
         }
-        let refusal = Refusal {
-            status,
-            headers: &reply.headers,
-            code: code.as_deref(),
-            description: description.unwrap_or_default(),
-        };
+    }
+
+    pub(super) fn fault(&self, refusal: &Refusal) -> Fault {
+        let (class, wait) = self.rules.classify(&self.provider.errors, refusal);
         Fault {
-            class: self.rules.classify(&refusal),
-            code: match &code {
+            class,
+            code: match refusal.codes.first() {
                 Some(code) if self.rules.knows(code) => code.clone(),
                 Some(code) => self.redactor.clean(code, LONGEST_CODE),
-                None => format!("http_{}", status.as_u16()),
+                None => format!("http_{}", refusal.status.as_u16()),
             },
             // Never the raw body: nothing says what else it holds.
-            message: match description {
+            message: match refusal.description {
                 Some(text) => self.redactor.clean(text, LONGEST_MESSAGE),
-                None => format!("the provider answered HTTP {status} with no token"),
+                None => format!("the provider answered HTTP {}", refusal.status.as_u16()),
             },
-            retry_after: refusal.retry_after(self.sent_at),
+            retry_after: refusal.retry_after(self.sent_at).or(wait),
             in_doubt: false,
         }
     }
+}
+
+/// None when absent or empty, both of which mean "unchanged".
+fn scopes(place: Fields) -> Option<Vec<String>> {
+    let scopes = match place.get("scope").or(place.get("scopes"))? {
+        Value::String(text) => split_scopes(text),
+        Value::Array(items) => {
+            items.iter().filter_map(Value::as_str).flat_map(split_scopes).collect()
+        }
+        _ => Vec::new(),
+    };
+    (!scopes.is_empty()).then_some(scopes)
+}
+
+fn identity(field: &str, top: Fields, place: Fields) -> Option<String> {
+    let identity = match field.strip_prefix("id_token.") {
+        Some(claim) => {
+            // It came straight from the token endpoint, so its signature would add nothing.
+            let claims = jsonwebtoken::dangerous::insecure_decode_claims(place.text("id_token")?);
+            Fields(&claims.ok()?).word(claim)?
+        }
+        None => top.word(field).or(place.word(field))?,
+    };
+    Some(one_line(&identity, LONGEST_MESSAGE))
 }

@@ -3,8 +3,19 @@
 /// Every provider setting, with its default. The other templates override it.
 pub const PLAIN: &str = include_str!("../../providers/oauth2.toml");
 
-const TEMPLATES: [(&str, &str); 2] =
-    [("google", include_str!("../../providers/google.toml")), ("oauth2", PLAIN)];
+macro_rules! templates {
+    ($($id:literal)*) => {
+        &[$(($id, include_str!(concat!("../../providers/", $id, ".toml")))),*]
+    };
+}
+
+const TEMPLATES: &[(&str, &str)] = templates! {
+    "airtable" "apollo" "asana" "atlassian" "auth0" "box" "cognito" "docusign" "dropbox"
+    "github" "github-enterprise" "gitlab" "gong" "google" "google-service-account" "hubspot"
+    "intuit" "keycloak" "linear" "linkedin" "meta" "microsoft" "microsoft-ads" "notion" "oauth2"
+    "okta" "pipedrive" "salesforce" "salesforce-sandbox" "semrush" "shopify" "slack"
+    "slack-user" "x" "xero" "zendesk" "zoho" "zoom"
+};
 
 pub fn template(id: &str) -> Option<&'static str> {
     TEMPLATES.iter().find_map(|(name, text)| (*name == id).then_some(*text))

@@ -1,18 +1,16 @@
-//! Gives a refusal its class, by the rules in `jobs/refresh.toml`.
+//! Gives a refusal its class, by the rules in `jobs/refresh.toml` and the provider's own.
 
 use std::time::Duration;
 
-use chrono::DateTime;
-use http::{HeaderMap, StatusCode};
+use http::StatusCode;
 use serde::Deserialize;
 
-use crate::lifecycle::{Class, Timestamp, duration};
-
-/// A reset header above this is a time since the epoch; below it, a number of seconds to wait.
-const EARLIEST_EPOCH: f64 = 1e9;
+use super::refusal::{Refusal, fold};
+use crate::lifecycle::{Class, duration};
 
 #[derive(Debug, Clone, Deserialize)]
 pub struct Rules {
+    errors: Vec<ErrorRule>,
     transient: Matcher,
     rate_limited: Matcher,
     recoverable: Matcher,
@@ -20,11 +18,25 @@ pub struct Rules {
     terminal: Matcher,
 }
 
+/// Any one entry is enough.
 #[derive(Debug, Clone, Deserialize)]
 struct Matcher {
     statuses: Vec<StatusPattern>,
     codes: Vec<String>,
     phrases: Vec<String>,
+}
+
+/// All that is given must match.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ErrorRule {
+    status: Option<StatusPattern>,
+    #[serde(default)]
+    codes: Vec<String>,
+    text: Option<String>,
+    class: Class,
+    #[serde(default, with = "duration::optional")]
+    wait: Option<Duration>,
 }
 
 /// "429", or "5xx".
@@ -44,31 +56,32 @@ impl TryFrom<toml::Value> for StatusPattern {
     }
 }
 
-/// An answer that held no token.
-pub struct Refusal<'a> {
-    pub status: StatusCode,
-    pub headers: &'a HeaderMap,
-    pub code: Option<&'a str>,
-    pub description: &'a str,
+impl StatusPattern {
+    fn matches(&self, status: StatusCode) -> bool {
+        self.0
+            .chars()
+            .zip(status.as_str().chars())
+            .all(|(wanted, digit)| wanted == 'x' || wanted == digit)
+    }
 }
 
-impl Matcher {
-    fn status(&self, refusal: &Refusal) -> bool {
-        self.statuses.iter().any(|StatusPattern(pattern)| {
-            let mut digits = pattern.chars().zip(refusal.status.as_str().chars());
-            digits.all(|(wanted, digit)| wanted == 'x' || wanted == digit)
-        })
+impl ErrorRule {
+    pub fn matches_everything(&self) -> bool {
+        self.status.is_none() && self.codes.is_empty() && self.text.is_none()
     }
 
-    fn code(&self, refusal: &Refusal) -> bool {
-        let code = refusal.code.unwrap_or_default();
-        self.codes.iter().any(|known| known.eq_ignore_ascii_case(code))
-    }
-
-    fn phrase(&self, refusal: &Refusal) -> bool {
-        let code = refusal.code.unwrap_or_default();
-        let text = format!("{code} {}", refusal.description).to_lowercase();
-        self.phrases.iter().any(|phrase| text.contains(&phrase.to_lowercase()))
+    fn matches(&self, refusal: &Refusal) -> bool {
+        let status = refusal.status;
+        let says = |text: String| refusal.words.contains(&text) || refusal.raw.contains(&text);
+        let status_fits = match &self.status {
+            Some(pattern) => pattern.matches(status),
+            // What a failing server says of a grant is not to be believed.
+            None if status.is_server_error() => self.class == Class::RateLimited,
+            None => status != StatusCode::TOO_MANY_REQUESTS || self.class == Class::RateLimited,
+        };
+        status_fits
+            && (self.codes.is_empty() || refusal.has_code(&self.codes))
+            && self.text.as_deref().map(fold).is_none_or(says)
     }
 }
 
@@ -84,62 +97,43 @@ impl Rules {
         ]
     }
 
-    pub fn classify(&self, refusal: &Refusal) -> Class {
-        let first = |test: fn(&Matcher, &Refusal) -> bool| {
-            let mut classes = self.classes().into_iter();
-            classes.find_map(|(class, matcher)| test(matcher, refusal).then_some(class))
-        };
+    /// The class, and the wait that a rule gives with it.
+    pub fn classify(&self, own: &[ErrorRule], refusal: &Refusal) -> (Class, Option<Duration>) {
+        match own.iter().chain(&self.errors).find(|rule| rule.matches(refusal)) {
+            Some(rule) => (rule.class, rule.wait),
+            None => (self.general_class(refusal), None),
+        }
+    }
+
+    fn general_class(&self, refusal: &Refusal) -> Class {
         let limit = &self.rate_limited;
-        if limit.code(refusal) || limit.phrase(refusal) || refusal.is_forbidden_for_quota() {
+        if refusal.has_code(&limit.codes)
+            || refusal.has_phrase(&limit.phrases)
+            || refusal.wait_in_body.is_some()
+            || refusal.is_forbidden_for_quota()
+        {
             return Class::RateLimited;
         }
-        first(Matcher::status)
-            .or_else(|| self.recoverable.phrase(refusal).then_some(Class::Recoverable))
-            .or_else(|| first(Matcher::code))
-            .or_else(|| first(Matcher::phrase))
-            .unwrap_or(if refusal.code.is_some() { Class::Recoverable } else { Class::Transient })
+        let first = |test: &dyn Fn(Class, &Matcher) -> bool| {
+            self.classes().into_iter().find_map(|(class, it)| test(class, it).then_some(class))
+        };
+        // A recoverable code says little, and providers use it for dead grants too.
+        first(&|_, it| it.statuses.iter().any(|pattern| pattern.matches(refusal.status)))
+            .or_else(|| refusal.has_phrase(&self.recoverable.phrases).then_some(Class::Recoverable))
+            .or_else(|| {
+                first(&|class, it| class != Class::Recoverable && refusal.has_code(&it.codes))
+            })
+            .or_else(|| first(&|_, it| refusal.has_phrase(&it.phrases)))
+            .or_else(|| first(&|_, it| refusal.has_code(&it.codes)))
+            .unwrap_or(match refusal.codes.is_empty() || refusal.status == StatusCode::FORBIDDEN {
+                true => Class::Transient,
+                false => Class::Recoverable,
+            })
     }
 
     /// A listed code is our own text, so it cannot be an echo of a secret.
     pub fn knows(&self, code: &str) -> bool {
         let mut known = self.classes().into_iter().flat_map(|(_, matcher)| &matcher.codes);
         known.any(|known| known.eq_ignore_ascii_case(code))
-    }
-}
-
-impl Refusal<'_> {
-    fn header(&self, names: &[&str]) -> Option<&str> {
-        let value = names.iter().find_map(|name| self.headers.get(*name))?;
-        value.to_str().ok().map(str::trim)
-    }
-
-    fn is_forbidden_for_quota(&self) -> bool {
-        let remaining = ["x-ratelimit-remaining", "x-rate-limit-remaining", "ratelimit-remaining"];
-        self.status == StatusCode::FORBIDDEN
-            && (self.headers.contains_key("retry-after") || self.header(&remaining) == Some("0"))
-    }
-
-    /// How long the provider asks us to wait. A date counts from the provider's own clock if it
-    /// gives one, and from `now` if not.
-    pub fn retry_after(&self, now: Timestamp) -> Option<Duration> {
-        let date = |text: &str| Some(DateTime::parse_from_rfc2822(text).ok()?.to_utc());
-        let now = self.header(&["date"]).and_then(date).unwrap_or(now);
-        let until = |time: Timestamp| (time - now).to_std().unwrap_or_default();
-        let seconds = |seconds: f64| {
-            Duration::try_from_secs_f64(seconds.min(duration::LONGEST.as_secs_f64())).ok()
-        };
-        let number = |text: &str| text.parse::<f64>().ok().filter(|number| !number.is_nan());
-
-        let told = self.header(&["retry-after"]).and_then(|text| match number(text) {
-            Some(wait) => seconds(wait),
-            None => date(text).map(until),
-        });
-        told.or_else(|| {
-            let reset = ["x-ratelimit-reset", "x-rate-limit-reset", "ratelimit-reset"];
-            match number(self.header(&reset)?)? {
-                wait if wait < EARLIEST_EPOCH => seconds(wait),
-                epoch => Timestamp::from_timestamp(epoch as i64, 0).map(until),
-            }
-        })
     }
 }

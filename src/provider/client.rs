@@ -1,127 +1,211 @@
-//! Calls a provider's token endpoint.
+//! Sends requests to providers, and finds the way of authenticating that each accepts.
 
-use std::{cell::Cell, collections::HashMap, io, time::Duration};
-
-use oauth2::{
-    AuthType, ClientId, ClientSecret, HttpRequest, RefreshToken, TokenUrl, basic::BasicClient,
+use std::{
+    collections::HashMap,
+    sync::{Arc, PoisonError, RwLock},
+    time::Duration,
 };
-use secrecy::{ExposeSecret, SecretString};
+
+use chrono::TimeDelta;
+use secrecy::SecretString;
 
 use super::{
-    Answer, AuthStyle, Provider, Rules,
-    answer::{Reader, Reply},
-    redact::Redactor,
+    Answer, AuthStyle, Credentials, OwnClient, Params, Provider, Rules, ValidityRules,
+    answer::Reader,
+    refusal,
+    request::{Draft, Proof},
+    settings::ClientAuth,
 };
 use crate::{
     lifecycle::{Class, Fault, ProviderName, Timestamp},
-    net,
+    metrics::METRICS,
+    net::{self, Reply},
 };
 
 const LONGEST_NETWORK_ERROR: usize = 300;
+/// A provider whose clock is further off than this gets its own time in our assertions.
+const TOLERATED_SKEW: TimeDelta = TimeDelta::seconds(30);
 
 pub struct TokenClient {
     http: reqwest::Client,
     timeout: Duration,
-    rules: Rules,
-    client_secrets: HashMap<ProviderName, SecretString>,
+    pub(super) rules: Rules,
+    pub(super) validity_rules: ValidityRules,
+    credentials: RwLock<HashMap<ProviderName, Arc<Credentials>>>,
 }
 
-pub struct Refresh<'a> {
+#[derive(Clone, Default)]
+pub struct Tokens {
+    pub access: Option<SecretString>,
+    pub refresh: Option<SecretString>,
+    pub own_client: Option<OwnClient>,
+}
+
+/// All that a request for one connection is made from.
+pub struct Call<'a> {
     pub provider: &'a Provider,
-    pub refresh_token: &'a SecretString,
-    /// Not sent. Known here so that it can be kept out of error text.
-    pub access_token: Option<&'a SecretString>,
-    pub sent_at: Timestamp,
+    pub(super) client: Arc<Credentials>,
+    pub(super) params: &'a Params,
+    pub(super) tokens: &'a Tokens,
+    pub(super) now: Timestamp,
+    /// What `auto` has found out before.
+    pub known_style: Option<AuthStyle>,
+}
+
+pub struct Exchanged {
+    pub answer: Answer,
+    /// Set if this call found it out.
+    pub style: Option<AuthStyle>,
+}
+
+impl From<Fault> for Exchanged {
+    fn from(fault: Fault) -> Self {
+        Self { answer: fault.into(), style: None }
+    }
+}
+
+impl Call<'_> {
+    pub fn client_id(&self) -> &str {
+        &self.client.client_id
+    }
+
+    pub fn is_finding_style(&self) -> bool {
+        self.provider.client_auth == ClientAuth::Auto
+            && self.known_style.is_none()
+            && self.client.secrets().next().is_some()
+    }
+
+    /// What to try, in order, each with the position of its secret. Never empty.
+    pub(super) fn proofs(&self) -> Vec<(usize, Proof<'_>)> {
+        let styles = match (self.provider.client_auth, self.known_style) {
+            (ClientAuth::PrivateKeyJwt, _) if self.client.key.is_some() => {
+                return vec![(0, Proof::Assertion)];
+            }
+            (ClientAuth::Basic, _) => vec![AuthStyle::Basic],
+            (ClientAuth::Body, _) => vec![AuthStyle::Body],
+            (_, Some(style)) => vec![style],
+            (_, None) => vec![AuthStyle::Basic, AuthStyle::Body],
+        };
+        let in_each_style =
+            |(at, secret)| styles.iter().map(move |style| (at, Proof::Secret(*style, secret)));
+        let proofs: Vec<_> = self.client.secrets().flat_map(in_each_style).collect();
+        if proofs.is_empty() { vec![(0, Proof::IdAlone)] } else { proofs }
+    }
+
+    /// The provider refused our client, or did not find it where we put it.
+    pub(super) fn may_try_another_proof(&self, fault: &Fault) -> bool {
+        let unsure =
+            fault.class != Class::Terminal && fault.class != Class::RateLimited && !fault.in_doubt;
+        let hinted = fault.code == "http_401" || fault.message.to_lowercase().contains("client");
+        fault.class == Class::ClientError
+            || (self.is_finding_style() && unsure && hinted && fault.code != "unreachable")
+    }
 }
 
 impl TokenClient {
     pub fn new(
         timeout: Duration,
         rules: Rules,
-        client_secrets: HashMap<ProviderName, SecretString>,
+        validity_rules: ValidityRules,
     ) -> reqwest::Result<Self> {
-        Ok(Self { http: net::client(timeout)?, timeout, rules, client_secrets })
+        let (http, credentials) = (net::client(timeout)?, RwLock::default());
+        Ok(Self { http, timeout, rules, validity_rules, credentials })
     }
 
-    /// A public client sends only its id, so it has no second style to try.
-    pub fn has_secret(&self, provider: &Provider) -> bool {
-        self.client_secrets.contains_key(&provider.name)
+    pub fn set_credentials(&self, provider: &ProviderName, credentials: Credentials) {
+        let mut all = self.credentials.write().unwrap_or_else(PoisonError::into_inner);
+        all.insert(provider.clone(), Arc::new(credentials));
     }
 
-    /// Sends one request. Whatever goes wrong comes back as a classified fault.
-    pub async fn refresh(&self, refresh: &Refresh<'_>, style: AuthStyle) -> Answer {
-        let client_secret = self.client_secrets.get(&refresh.provider.name);
-        let Some(request) = build_request(refresh, client_secret, style) else {
-            let message = "a request cannot be built from this provider's token_url";
-            return Fault::new(Class::ClientError, "bad_token_url", message).into();
-        };
+    pub fn call<'a>(
+        &self,
+        provider: &'a Provider,
+        params: &'a Params,
+        tokens: &'a Tokens,
+        now: Timestamp,
+    ) -> Call<'a> {
+        let all = self.credentials.read().unwrap_or_else(PoisonError::into_inner);
+        let own = tokens.own_client.as_ref().map(|client| Arc::new(client.into()));
+        let client = own.or_else(|| all.get(&provider.name).cloned()).unwrap_or_default();
+        Call { provider, client, params, tokens, now, known_style: None }
+    }
 
-        let mut redactor = Redactor::default();
-        let secrets = [Some(refresh.refresh_token), refresh.access_token, client_secret];
-        for secret in secrets.into_iter().flatten() {
-            redactor.hide(secret.expose_secret());
-        }
-        let authorization = request.headers().get(http::header::AUTHORIZATION);
-        if let Some(credentials) = authorization.and_then(|value| value.to_str().ok()) {
-            redactor.hide(credentials.trim_start_matches("Basic "));
-        }
-
-        match self.http.execute(request).await {
-            Ok(response) => {
-                let reply = Reply {
-                    status: response.status(),
-                    headers: response.headers().clone(),
-                    body: net::read_body(response).await,
+    /// Asks a token endpoint. `draft` is given the time to sign with. None if `may_send` said no.
+    pub(super) async fn exchange<F: Future<Output = bool>>(
+        &self,
+        call: &Call<'_>,
+        proofs: Vec<(usize, Proof<'_>)>,
+        draft: impl Fn(Timestamp) -> Result<Draft, Fault>,
+        may_send: impl Fn() -> F,
+    ) -> Option<Exchanged> {
+        let (mut proofs, mut now) = (proofs.into_iter(), call.now);
+        let (mut position, mut proof) = proofs.next()?;
+        loop {
+            if !may_send().await {
+                return None;
+            }
+            let sent = async { self.send(call, draft(now)?, proof, now).await }.await;
+            let (answer, their_time) = match sent {
+                Ok((reply, reader)) => (reader.read(&reply), refusal::clock(&reply.headers)),
+                Err(fault) => (fault.into(), None),
+            };
+            let Err(fault) = &answer.access else {
+                call.client.accepted(position);
+                let style = match proof {
+                    Proof::Secret(style, _) if call.is_finding_style() => Some(style),
+                    _ => None,
                 };
+                return Some(Exchanged { answer, style });
+            };
+            let signed = call.client.key.is_some() && now == call.now;
+            let refused =
+                matches!(fault.class, Class::Recoverable | Class::ClientError | Class::Terminal);
+            let skewed =
+                their_time.filter(|time| signed && refused && (*time - now).abs() > TOLERATED_SKEW);
+            match (skewed, answer.refresh_token.is_none()) {
+                (Some(time), true) => now = time,
+                (None, true) if call.may_try_another_proof(fault) && proofs.len() > 0 => {
+                    (position, proof) = proofs.next()?;
+                }
+                _ => return Some(Exchanged { answer, style: None }),
+            }
+        }
+    }
+
+    /// Sends one request. Whatever goes wrong on the way comes back as a classified fault.
+    pub(super) async fn send<'a>(
+        &'a self,
+        call: &Call<'a>,
+        draft: Draft,
+        proof: Proof<'_>,
+        now: Timestamp,
+    ) -> Result<(Reply, Reader<'a>), Fault> {
+        let (request, redactor) = call.request(draft, proof, now)?;
+        let error = match self.http.execute(request).await {
+            Ok(response) => {
+                let reply = Reply::read(response).await;
+                if let Some(left) = refusal::requests_left(&reply.headers) {
+                    METRICS.saw_headroom(&call.provider.name, left);
+                }
                 let reader = Reader {
                     rules: &self.rules,
-                    extra_fields: &refresh.provider.extra_fields,
+                    provider: call.provider,
                     redactor,
-                    sent_at: refresh.sent_at,
+                    sent_at: call.now,
                 };
-                reader.read(&reply)
+                return Ok((reply, reader));
             }
-            Err(error) => self.network_fault(error, &redactor).into(),
-        }
-    }
-
-    fn network_fault(&self, error: reqwest::Error, redactor: &Redactor) -> Fault {
+            Err(error) => error,
+        };
         let (never_sent, timed_out) = (error.is_connect(), error.is_timeout());
         let cause = redactor.clean(&net::describe(error), LONGEST_NETWORK_ERROR);
-        if never_sent {
+        Err(if never_sent {
             Fault::new(Class::Transient, "unreachable", cause)
         } else if timed_out {
             let waited = humantime::format_duration(self.timeout);
             Fault::unanswered("timeout", format!("the provider did not answer within {waited}"))
         } else {
             Fault::unanswered("connection_lost", cause)
-        }
+        })
     }
-}
-
-/// `oauth2` writes the request but must not read the answer, since it drops whatever is not shaped
-/// as the RFC says. So it is given a "client" that only keeps the request.
-fn build_request(
-    refresh: &Refresh,
-    client_secret: Option<&SecretString>,
-    style: AuthStyle,
-) -> Option<reqwest::Request> {
-    let provider = refresh.provider;
-    let mut client = BasicClient::new(ClientId::new(provider.client_id.clone()))
-        .set_token_uri(TokenUrl::from_url(provider.token_url.url().clone()))
-        .set_auth_type(match style {
-            AuthStyle::Basic => AuthType::BasicAuth,
-            AuthStyle::Body => AuthType::RequestBody,
-        });
-    if let Some(secret) = client_secret {
-        client = client.set_client_secret(ClientSecret::new(secret.expose_secret().into()));
-    }
-    let kept = Cell::new(None);
-    let keep = |request: HttpRequest| {
-        kept.set(Some(request));
-        Err(io::Error::other("not sent"))
-    };
-    let token = RefreshToken::new(refresh.refresh_token.expose_secret().into());
-    let _ = client.exchange_refresh_token(&token).request(&keep);
-    kept.take()?.try_into().ok()
 }

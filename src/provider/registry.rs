@@ -2,50 +2,11 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use serde::Deserialize;
-
+use super::Provider;
 use crate::{
     lifecycle::{ConnectionKey, ProviderName, ProviderTraits},
-    net::Endpoint,
     text::suggestion,
 };
-
-pub struct Provider {
-    pub name: ProviderName,
-    pub aliases: Vec<ProviderName>,
-    pub client_id: String,
-    pub client_auth: ClientAuth,
-    pub token_url: Endpoint,
-    pub scopes: Vec<String>,
-    pub extra_fields: Vec<String>,
-    pub traits: ProviderTraits,
-}
-
-/// How the client id and secret are sent.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, sqlx::Type)]
-#[sqlx(type_name = "text", rename_all = "snake_case")]
-pub enum AuthStyle {
-    Basic,
-    Body,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum ClientAuth {
-    Basic,
-    Body,
-    Auto,
-}
-
-impl ClientAuth {
-    pub fn style(self) -> Option<AuthStyle> {
-        match self {
-            Self::Basic => Some(AuthStyle::Basic),
-            Self::Body => Some(AuthStyle::Body),
-            Self::Auto => None,
-        }
-    }
-}
 
 #[derive(Clone)]
 pub struct Providers {
@@ -67,6 +28,10 @@ impl Providers {
 
     pub fn get(&self, name: &ProviderName) -> Option<&Provider> {
         self.by_name.get(name).map(Arc::as_ref)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Provider> {
+        self.by_name.iter().filter(|(name, it)| **name == it.name).map(|(_, it)| it.as_ref())
     }
 
     /// The error is for whoever typed the name.

@@ -1,72 +1,294 @@
-use secrecy::ExposeSecret;
-
-use super::{
-    answer::{Reader, Reply},
-    redact::Redactor,
-    *,
+use proptest::{
+    prelude::*,
+    test_runner::{Config as Runs, RngSeed},
 };
-use crate::{lifecycle::Class, net::Body};
+use secrecy::ExposeSecret;
+use serde_json::{Value, json};
 
-fn read(status: u16, headers: &[(&'static str, &str)], body: &str) -> Answer {
+use super::{answer::Reader, redact::Redactor, *};
+use crate::{
+    config::Config,
+    lifecycle::{Class, Timestamp, duration},
+    net::{Body, Reply},
+};
+
+const NOW: Timestamp = Timestamp::from_timestamp_nanos(1_930_348_800_000_000_000);
+
+/// One provider, made from this template.
+fn config(template: &str, more: &str) -> Config {
+    let url = if template == "oauth2" { "token_url = 'https://a.example'" } else { "" };
+    Config::from_toml(&format!(
+        "[providers.p]\ntemplate = '{template}'\nclient_id = 'id'\n{url}\n{more}"
+    ))
+}
+
+fn provider(config: &Config) -> &Provider {
+    config.providers.iter().next().unwrap()
+}
+
+fn reader(config: &Config) -> Reader<'_> {
     let mut redactor = Redactor::default();
     redactor.hide("the-stored/refresh+token");
-    let reader = Reader {
-        rules: &toml::from_str(include_str!("../../jobs/refresh.toml")).unwrap(),
-        extra_fields: &[],
-        redactor,
-        sent_at: "2031-03-04T00:00:00Z".parse().unwrap(),
+    Reader { rules: &config.jobs.rules, provider: provider(config), redactor, sent_at: NOW }
+}
+
+fn reply(status: u16, headers: &Value, body: impl Into<Vec<u8>>) -> Reply {
+    let header = |(name, value): (&String, &Value)| {
+        (name.parse().unwrap(), value.as_str().unwrap().parse().unwrap())
     };
-    let header = |(name, value): &(&str, &str)| (name.parse().unwrap(), value.parse().unwrap());
-    reader.read(&Reply {
+    Reply {
         status: status.try_into().unwrap(),
-        headers: headers.iter().map(header).collect(),
+        headers: headers.as_object().into_iter().flatten().map(header).collect(),
         body: Body { bytes: body.into(), cut_short: None },
-    })
+    }
+}
+
+fn read(template: &str, status: u16, body: impl ToString) -> Answer {
+    reader(&config(template, "")).read(&reply(status, &Value::Null, body.to_string()))
+}
+
+fn outcome(config: &Config, case: &Value) -> Value {
+    let status = case["status"].as_u64().unwrap() as u16;
+    let reply = reply(status, &case["headers"], case["body"].as_str().unwrap());
+    if case["endpoint"] == "validate" {
+        let validity = config.jobs.validity.judge(&reply, &reader(config), false);
+        return json!({ "outcome": <&str>::from(validity) });
+    }
+    let answer = reader(config).read(&reply);
+    match answer.access {
+        Err(fault) => json!({ "outcome": fault.class }),
+        Ok(access) => json!({
+            "outcome": "success",
+            "access_token": access.token.expose_secret(),
+            "refresh_token": answer.refresh_token.as_ref().map(ExposeSecret::expose_secret),
+            "expires_in": access.expires_at.map(|at| (at - NOW).num_seconds()),
+        }),
+    }
+}
+
+/// The fixture's outcomes are model-labelled, and each case names the public report behind it.
+#[test]
+fn answers_from_public_reports_get_their_outcomes() {
+    let mut needs_its_template = Vec::new();
+    for line in include_str!("../../tests/fixtures/responses.jsonl").lines() {
+        let case: Value = line.parse().unwrap();
+        let mut expected = case["expect"].clone();
+        let only_a_date = case["body"].as_str().unwrap().contains("expires_at")
+            && expected["expires_in"].is_null();
+        if only_a_date || expected["expires_in"].as_u64() > Some(duration::LONGEST.as_secs()) {
+            expected["expires_in"] = duration::LONGEST.as_secs().into();
+        }
+        let id = case["provider"].as_str().filter(|id| catalogue::template(id).is_some());
+        assert_eq!(outcome(&config(id.unwrap_or("oauth2"), ""), &case), expected, "{}", case["id"]);
+        if outcome(&config("oauth2", ""), &case) != expected {
+            needs_its_template.push(case["id"].clone());
+        }
+    }
+    assert_eq!(needs_its_template, ["zoho-400-throttle-localised"]);
 }
 
 #[test]
-fn each_refusal_gets_its_class() {
-    for (status, body, class) in [
-        (502, "<html>Bad gateway</html>", Class::Transient),
-        (500, r#"{"error": "invalid_grant"}"#, Class::Transient),
-        (403, "", Class::Transient),
-        (429, "", Class::RateLimited),
-        (400, r#"{"error": "never_seen"}"#, Class::Recoverable),
-        (401, r#"{"error": "invalid_client"}"#, Class::ClientError),
-        (400, r#"{"error": "invalid_grant"}"#, Class::Terminal),
-        (200, "error=bad_refresh_token", Class::Terminal),
+fn misleading_codes_get_their_real_class() {
+    use Class::*;
+    let error = |code: &str, text: &str| json!({ "error": code, "error_description": text });
+    let meta = |code: u32, text: &str| json!({ "error": { "code": code, "message": text, "type": "OAuthException" } });
+    for (template, status, body, class) in [
+        ("oauth2", 500, error("invalid_grant", ""), Transient),
+        ("oauth2", 403, error("forbidden", ""), Transient),
+        ("oauth2", 400, error("never_seen", "it is invalid"), Recoverable),
+        ("oauth2", 400, error("invalid_request", "refresh_token is missing"), Recoverable),
+        ("oauth2", 401, error("invalid_client", "invalid refresh token or client"), ClientError),
+        ("oauth2", 400, error("login_required", ""), Terminal),
+        ("x", 400, error("invalid_request", "Value passed for the token was invalid."), Terminal),
+        ("x", 503, error("invalid_request", "Value passed for the token was invalid."), Transient),
+        ("shopify", 401, json!("<p>This requires an active refresh_token</p>"), Terminal),
+        (
+            "linkedin",
+            400,
+            error("invalid_request", "The grant is invalid, expired or revoked"),
+            Terminal,
+        ),
+        ("atlassian", 403, error("unauthorized_client", "refresh_token is invalid"), Terminal),
+        ("keycloak", 401, error("unauthorized_client", "Invalid client"), ClientError),
+        ("salesforce", 400, error("invalid_grant", "ip restricted by app developer"), Recoverable),
+        ("salesforce", 400, error("unknown_error", "retry your request"), Transient),
+        ("hubspot", 400, json!({ "error": "access_denied", "status": "BAD_HUB" }), Terminal),
+        (
+            "hubspot",
+            400,
+            json!({ "error": "invalid_request", "status": "BAD_REFRESH_TOKEN" }),
+            Terminal,
+        ),
+        (
+            "microsoft",
+            400,
+            error("invalid_grant", "AADSTS50196: a client request loop"),
+            RateLimited,
+        ),
+        ("zoom", 400, json!({ "error": "invalid_request", "reason": "Invalid Token!" }), Terminal),
+        ("zoho", 200, error("invalid_code", ""), Terminal),
+        ("meta", 400, meta(1, "Error validating client secret."), ClientError),
+        ("meta", 400, meta(1, "An unknown error occurred"), Transient),
+        ("meta", 400, meta(17, "Slow"), RateLimited),
+        ("meta", 400, meta(190, "Session has expired"), Terminal),
     ] {
-        assert_eq!(read(status, &[], body).access.unwrap_err().class, class, "{status} {body}");
+        assert_eq!(
+            read(template, status, &body).access.unwrap_err().class,
+            class,
+            "{template} {body}"
+        );
     }
 }
 
 #[test]
 fn a_wait_is_read_from_seconds_a_date_or_a_reset_time() {
     for headers in [
-        &[("retry-after", "90")][..],
-        &[("retry-after", "Tue, 04 Mar 2031 00:01:30 GMT")],
-        &[("x-ratelimit-remaining", "0"), ("x-ratelimit-reset", "1930348890")],
+        json!({ "retry-after": "90" }),
+        json!({ "retry-after": "Tue, 04 Mar 2031 00:01:30 GMT" }),
+        json!({ "retry-after": "Wed, 18 Sep 2019 05:01:30 GMT", "date": "Wed, 18 Sep 2019 05:00:00 GMT" }),
+        json!({ "x-ratelimit-remaining": "0", "x-ratelimit-reset": "1930348890" }),
+        json!({ "x-ratelimit-requests-remaining": "0", "x-ratelimit-requests-reset": "1930348890000" }),
     ] {
-        let fault = read(403, headers, "").access.unwrap_err();
+        let fault =
+            reader(&config("oauth2", "")).read(&reply(403, &headers, "")).access.unwrap_err();
         let wait = fault.retry_after.map(|wait| wait.as_secs());
-        assert_eq!((fault.class, wait), (Class::RateLimited, Some(90)), "{headers:?}");
+        assert_eq!((fault.class, wait), (Class::RateLimited, Some(90)), "{headers}");
     }
 }
 
 #[test]
-fn a_refresh_token_is_kept_from_an_answer_that_is_otherwise_unreadable() {
-    for body in [r#"{"refresh_token": "new", "access_token": 5}"#, r#"{"refresh_token":"new","acc"#]
-    {
-        let answer = read(200, &[], body);
-        assert_eq!(answer.refresh_token.unwrap().expose_secret(), "new");
-        assert!(answer.access.is_err());
+fn an_expiry_is_read_in_any_of_its_forms() {
+    for (name, value) in [
+        ("expires_in", json!(90.0)),
+        ("expiresIn", json!(" 90 ")),
+        ("expires_in", json!(1_930_348_890)),
+        ("expires_on", json!("1930348890")),
+        ("expires_at", json!(1_930_348_890_000_u64)),
+        ("expires_at", json!("2031-03-04T00:01:30")),
+    ] {
+        let access =
+            read("oauth2", 201, json!({ "access_token": "at", name: value })).access.unwrap();
+        assert_eq!(
+            access.expires_at.map(|at| (at - NOW).num_seconds()),
+            Some(90),
+            "{name} {value}"
+        );
     }
+}
+
+#[test]
+fn slacks_two_tokens_are_kept_apart() {
+    let body = json!({
+        "access_token": "bot", "team": { "id": "T1" },
+        "authed_user": { "id": "U1", "access_token": "user", "refresh_token": "users" },
+    });
+    let (bot, user) = (read("slack", 200, &body), read("slack-user", 200, &body));
+    assert!(bot.refresh_token.is_none());
+    assert_eq!(bot.access.unwrap().extra["team.id"], "T1");
+    assert_eq!(user.refresh_token.unwrap().expose_secret(), "users");
+    assert_eq!(user.access.unwrap().identity.unwrap(), "U1");
 }
 
 #[test]
 fn an_echoed_secret_is_masked_whole_encoded_or_cut() {
     for echo in ["the-stored/refresh+token", "the-stored%2Frefresh%2Btoken", "the-stored/refre"] {
-        let body = format!(r#"{{"error": "x", "error_description": "bad: {echo}."}}"#);
-        assert_eq!(read(400, &[], &body).access.unwrap_err().message, "bad: [redacted].");
+        let body = json!({ "error": "x", "error_description": format!("bad: {echo}.") });
+        assert_eq!(read("oauth2", 400, body).access.unwrap_err().message, "bad: [redacted].");
     }
+}
+
+#[test]
+fn a_connection_cannot_point_a_url_at_another_host() {
+    let url = |template: &str, more: &str, name: &str, value: &str| {
+        let config = config(template, more);
+        let (provider, params) = (provider(&config), Params::from([(name.into(), value.into())]));
+        let url = provider.url(&provider.token_url, "id", &params).ok();
+        assert_eq!(provider.check_params(&params).is_ok(), url.is_some());
+        url.map(|url| url.host())
+    };
+    assert_eq!(url("shopify", "", "shop", "acme").unwrap(), "acme.myshopify.com");
+    for value in ["evil.example/", "evil.example#", "a@evil.example?", "acme\n", ""] {
+        assert_eq!(url("shopify", "", "shop", value), None);
+        assert_eq!(url("shopify", "params.shop.pattern = '(?s).*'", "shop", value), None);
+    }
+    assert_eq!(url("salesforce", "", "host", "login.salesforce.com.evil.example"), None);
+    assert_eq!(url("gitlab", "params.host = 'git.example'", "host", "evil.example"), None);
+}
+
+#[test]
+fn scopes_count_in_any_spelling() {
+    let missing = |template: &str, required: &str, granted: &str| {
+        let config = config(template, &format!("scopes = {required}"));
+        provider(&config).missing_scopes(&split_scopes(granted))
+    };
+    assert_eq!(
+        missing("google", "['email', 'x']", "https://www.googleapis.com/auth/userinfo.email"),
+        ["x"]
+    );
+    assert!(
+        missing(
+            "microsoft",
+            "['offline_access', 'https://graph.microsoft.com/Mail.Read']",
+            "mail.read"
+        )
+        .is_empty()
+    );
+}
+
+fn any_json() -> impl Strategy<Value = Value> {
+    let leaf = prop_oneof![
+        Just(Value::Null),
+        any::<bool>().prop_map(Value::from),
+        any::<i64>().prop_map(Value::from),
+        any::<f64>().prop_map(Value::from),
+        any::<f64>().prop_map(|number| number.to_string().into()),
+        any::<String>().prop_map(Value::from),
+    ];
+    leaf.prop_recursive(2, 8, 3, |inner| {
+        prop_oneof![
+            prop::collection::vec(inner.clone(), 0..3).prop_map(Value::from),
+            any_object(inner)
+        ]
+    })
+}
+
+fn any_object(values: impl Strategy<Value = Value>) -> impl Strategy<Value = Value> {
+    let names = "access_token|expires_in|expires_at|scope|token_type|id_token|error|errors|code|\
+                 message|retry_after|refresh_token_expires_in|instance_url|body";
+    prop::collection::vec((names, values), 0..6).prop_map(Value::from_iter)
+}
+
+#[test]
+fn the_reader_never_panics_and_never_drops_a_refresh_token() {
+    let runs = Runs {
+        cases: 3000,
+        rng_seed: RngSeed::Fixed(2031),
+        failure_persistence: None,
+        ..Runs::default()
+    };
+    let config = config("oauth2", "");
+    proptest!(runs, |(
+        mut body in any_object(any_json()),
+        token in "[ -~é界]{1,40}",
+        (status, form) in (200..300u16, 0..4),
+        noise in any::<Vec<u8>>(),
+    )| {
+        let headers = json!({ "retry-after": "1e400", "x-ratelimit-reset": "-1" });
+        for bytes in [noise.clone(), body.to_string().into_bytes()] {
+            let refused = reply(status + 200, &headers, bytes);
+            prop_assert!(reader(&config).read(&refused).access.is_err());
+            config.jobs.validity.judge(&refused, &reader(&config), false);
+        }
+
+        body["refresh_token"] = token.clone().into();
+        let whole = body.to_string();
+        let bytes = match form {
+            0 => format!("\u{FEFF}{whole}").into_bytes(),
+            1 => json!({ "data": body }).to_string().into_bytes(),
+            2 => [&whole.as_bytes()[..whole.len() - 1], b",", &noise].concat(),
+            _ => format!("x=1&refresh_token={}", crate::links::encode(&token)).into_bytes(),
+        };
+        let kept = reader(&config).read(&reply(status, &headers, bytes)).refresh_token;
+        prop_assert_eq!(kept.as_ref().map(ExposeSecret::expose_secret), Some(token.as_str()));
+    });
 }

@@ -47,9 +47,7 @@ async fn next_batch(
                 None => drop(pause(RETRY_EVERY, stop).await),
             }
         }
-        let held_back = room.batch == 0
-            || !room.crowded.tenants.is_empty()
-            || !room.crowded.providers.is_empty();
+        let held_back = room.batch == 0 || !room.crowded.is_nobody();
         tokio::select! {
             () = claimant.place_freed.notified(), if held_back => {}
             () = sleep(claimant.policy.poll_every) => {}

@@ -11,8 +11,11 @@ use ulid::Ulid;
 
 use super::{
     JobId, Kind, QueuePolicy,
+    history::{self, Finished},
+    process_name,
     shares::{Lane, Room},
 };
+use crate::batch::Batcher;
 
 #[derive(sqlx::FromRow)]
 pub struct Claim {
@@ -33,17 +36,18 @@ pub struct Claimant {
     /// A claim counts as running for as long as anything holds it, a panic or not.
     running: Mutex<Vec<Weak<Claim>>>,
     pub place_freed: Notify,
+    pub finisher: Batcher<Finished, ()>,
 }
 
 impl Claimant {
     pub fn new(pool: PgPool, kind: Kind, policy: QueuePolicy) -> Self {
-        let host = nix::unistd::gethostname().unwrap_or_default();
-        let (host, pid) = (host.to_string_lossy(), std::process::id());
+        let worker_id = format!("{}:{kind}:{}", process_name(), Ulid::generate());
         Self {
-            pool,
             kind,
             policy,
-            worker_id: format!("{host}:{pid}:{kind}:{}", Ulid::generate()),
+            finisher: history::finisher(pool.clone(), kind, worker_id.clone()),
+            worker_id,
+            pool,
             running: Mutex::default(),
             place_freed: Notify::new(),
         }

@@ -7,7 +7,7 @@ use apalis_postgres::{Error, queries::push_tasks};
 use sqlx::PgConnection;
 use ulid::Ulid;
 
-use super::{Job, JobId, Queue};
+use super::{Job, JobId, Kind, Queue};
 use crate::lifecycle::Timestamp;
 
 impl Queue {
@@ -49,7 +49,27 @@ impl Queue {
         Ok(id)
     }
 
+    /// Cuts short the backoff of one job, or of every job of a kind.
+    pub async fn hurry(
+        &self,
+        db: &mut PgConnection,
+        id: Option<&JobId>,
+        kind: Option<Kind>,
+    ) -> sqlx::Result<()> {
+        let sql = "UPDATE apalis.jobs SET run_at = now()
+                   WHERE status = 'Pending' AND run_at > now() AND (id = $1 OR job_type = $2)";
+        sqlx::query(sql)
+            .bind(id)
+            .bind(kind.map(|kind| &self.policy(kind).queue))
+            .execute(db)
+            .await?;
+        Ok(())
+    }
+
     async fn insert<J: Job>(&self, db: &mut PgConnection, tasks: Vec<Task>) -> sqlx::Result<()> {
+        if tasks.is_empty() {
+            return Ok(());
+        }
         push_tasks(db, &self.policy(J::KIND).queue, tasks).await.map_err(|error| match error {
             Error::Database(error) => error,
             other => sqlx::Error::Encode(other.into()),

@@ -38,12 +38,13 @@ impl Claimant {
 
     async fn beat(&self) -> sqlx::Result<()> {
         sqlx::query(
-            "INSERT INTO apalis.workers (id, worker_type, storage_name, started_at)
-             VALUES ($1, $2, 'regrant', now())
+            "INSERT INTO apalis.workers (id, worker_type, storage_name, layers, started_at)
+             VALUES ($1, $2, 'regrant', $3, now())
              ON CONFLICT (id) DO UPDATE SET last_seen = now()",
         )
         .bind(&self.worker_id)
         .bind(&self.policy.queue)
+        .bind(super::process_name())
         .execute(&self.pool)
         .await?;
         Ok(())

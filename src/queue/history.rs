@@ -1,35 +1,58 @@
 //! Moves finished jobs out of the live table, and forgets them in time.
 
+use std::time::Duration;
+
+use anyhow::Context;
 use sqlx::PgPool;
 
 use super::{JobId, Kind, Queue, claim::Claimant};
-use crate::store::PRUNE_BATCH;
+use crate::{
+    batch::{Batcher, Shape},
+    store::PRUNE_BATCH,
+};
 
-#[derive(Clone, Copy, sqlx::Type)]
-#[sqlx(type_name = "text", rename_all = "snake_case")]
+#[derive(Clone, Copy, strum::IntoStaticStr)]
+#[strum(serialize_all = "snake_case")]
 pub enum Ending {
     Done,
     Discarded,
 }
 
-impl Claimant {
-    /// Does nothing if a peer has taken the job over; the peer's run will end it.
-    pub async fn finish(&self, id: &JobId, ending: Ending, result: &str) -> sqlx::Result<()> {
-        sqlx::query(
-            "WITH finished AS (DELETE FROM apalis.jobs WHERE id = $1 AND lock_by = $2 RETURNING *)
+pub type Finished = (JobId, &'static str, String);
+
+pub fn finisher(pool: PgPool, kind: Kind, worker_id: String) -> Batcher<Finished, ()> {
+    let shape = Shape { lanes: 1, largest: 256, gather: Duration::from_millis(5) };
+    Batcher::new(shape, move |jobs: Vec<Finished>| {
+        let done = vec![(); jobs.len()];
+        let (ids, endings, results): (Vec<_>, Vec<_>, Vec<_>) = jobs.into_iter().collect();
+        let query = sqlx::query(
+            "WITH finished AS (DELETE FROM apalis.jobs WHERE id = ANY ($1) AND lock_by = $2 RETURNING *)
              INSERT INTO regrant.job_history
                  (id, kind, payload, outcome, result, failed_runs, worker, run_at, started_at)
-             SELECT id, $3, regrant.payload_json(job), $4, $5, attempts, lock_by, run_at, lock_at
-             FROM finished",
-        )
-        .bind(id)
-        .bind(&self.worker_id)
-        .bind(self.kind.as_ref())
-        .bind(ending)
-        .bind(result)
-        .execute(&self.pool)
-        .await?;
-        Ok(())
+             SELECT id, $3,
+                    CASE ending WHEN 'done' THEN convert_from(job, 'UTF8')::jsonb ELSE regrant.payload_json(job) END,
+                    ending, result, attempts, lock_by, run_at, lock_at
+             FROM finished JOIN unnest($1::text[], $4::text[], $5::text[]) AS ended (id, ending, result) USING (id)",
+        );
+        let query = query
+            .bind(ids)
+            .bind(worker_id.clone())
+            .bind(kind.to_string())
+            .bind(endings)
+            .bind(results);
+        let pool = pool.clone();
+        async move {
+            let failed = |error: &sqlx::Error| tracing::debug!(%error, "cannot finish jobs");
+            query.execute(&pool).await.inspect_err(failed).ok().map(|_| done)
+        }
+    })
+}
+
+impl Claimant {
+    /// Does nothing if a peer has taken the job over; the peer's run will end it.
+    pub async fn finish(&self, id: &JobId, ending: Ending, result: &str) -> anyhow::Result<()> {
+        let finished = (id.clone(), ending.into(), result.to_owned());
+        self.finisher.call(finished).await.context("the database did not take it")
     }
 }
 
@@ -42,6 +65,7 @@ impl Queue {
                  WHERE kind = $1 AND finished_at < now() - make_interval(secs => $2)
                  LIMIT $3 FOR UPDATE SKIP LOCKED))",
         )
+        .persistent(false)
         .bind(kind.as_ref())
         .bind(self.policy(kind).keep_history.as_secs_f64())
         .bind(PRUNE_BATCH)

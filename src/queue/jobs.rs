@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::{Job, Kind};
 use crate::{
     lifecycle::{ConnectionId, ConnectionKey, Timestamp},
+    notify::WebhookEvent,
     store::alerts::AlertId,
 };
 
@@ -24,10 +25,48 @@ pub struct Escalate {
 }
 
 #[derive(Serialize, Deserialize)]
+pub struct Validate {
+    #[serde(flatten)]
+    pub key: ConnectionKey,
+    pub version: i64,
+    /// The token before this one was invalid too.
+    pub again: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Revoke {
+    pub connection_id: ConnectionId,
+    #[serde(flatten)]
+    pub key: ConnectionKey,
+}
+
+#[derive(Serialize, Deserialize)]
 pub struct SendAlert {
     pub alert_id: AlertId,
     #[serde(flatten)]
+    pub key: Option<ConnectionKey>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct SendEmail {
+    pub alert_id: AlertId,
+    #[serde(flatten)]
     pub key: ConnectionKey,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct SendWebhook {
+    /// Its name in the config.
+    pub endpoint: String,
+    pub event: WebhookEvent,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct NangoSync {
+    #[serde(flatten)]
+    pub key: ConnectionKey,
+    pub nango_id: String,
+    pub received_at: Timestamp,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -51,5 +90,10 @@ macro_rules! job {
 
 job!(RefreshAttempt, Kind::Refresh, |job| Some(&job.key));
 job!(Escalate, Kind::Escalate, |job| Some(&job.key));
-job!(SendAlert, Kind::Alert, |job| Some(&job.key));
+job!(Validate, Kind::Validate, |job| Some(&job.key));
+job!(Revoke, Kind::Revoke, |job| Some(&job.key));
+job!(SendAlert, Kind::Alert, |job| job.key.as_ref());
+job!(SendEmail, Kind::Email, |job| Some(&job.key));
+job!(SendWebhook, Kind::Webhook, |job| Some(&job.event.data.key));
+job!(NangoSync, Kind::NangoSync, |job| Some(&job.key));
 job!(SlaRollup, Kind::SlaRollup, |_| None);

@@ -31,7 +31,12 @@ use crate::lifecycle::{ConnectionKey, backoff, duration};
 pub enum Kind {
     Refresh,
     Escalate,
+    Validate,
+    Revoke,
     Alert,
+    Email,
+    Webhook,
+    NangoSync,
     SlaRollup,
 }
 
@@ -46,6 +51,12 @@ pub trait Job: Serialize + DeserializeOwned + Send + Sync + 'static {
 #[derive(Debug, Clone, PartialEq, Eq, sqlx::Type)]
 #[sqlx(transparent)]
 pub struct JobId(String);
+
+impl From<String> for JobId {
+    fn from(id: String) -> Self {
+        Self(id)
+    }
+}
 
 impl fmt::Display for JobId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -71,9 +82,15 @@ pub struct QueuePolicy {
 }
 
 impl QueuePolicy {
-    fn pause_after(&self, failed_runs: u32) -> Duration {
+    pub fn pause_after(&self, failed_runs: u32) -> Duration {
         backoff(self.backoff, self.max_backoff, failed_runs)
     }
+}
+
+/// "host:pid", for people.
+pub fn process_name() -> String {
+    let host = nix::unistd::gethostname().unwrap_or_default();
+    format!("{}:{}", host.to_string_lossy(), std::process::id())
 }
 
 #[derive(Clone)]

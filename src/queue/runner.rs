@@ -35,6 +35,7 @@ pub trait Handler: Send + Sync + 'static {
 /// One delivery of a job.
 pub struct Run {
     pub id: JobId,
+    pub failed_runs: u32,
     /// The policy's pause, should this run fail.
     pub backoff: Duration,
 }
@@ -135,22 +136,29 @@ async fn run_and_record<H: Handler>(handler: &H, claimant: &Claimant, claim: &Cl
             .record("account", key.account_id.as_str());
     }
 
-    let run =
-        Run { id: claim.id.clone(), backoff: claimant.policy.pause_after(claim.failed_runs + 1) };
-    let result = AssertUnwindSafe(handler.run(job, &run)).catch_unwind().await;
-    let result = result.unwrap_or_else(|_| Err(anyhow::anyhow!("the job panicked")));
+    let run = Run {
+        id: claim.id.clone(),
+        failed_runs: claim.failed_runs,
+        backoff: claimant.policy.pause_after(claim.failed_runs + 1),
+    };
+    let result = match AssertUnwindSafe(handler.run(job, &run)).catch_unwind().await {
+        Ok(result) => result,
+        Err(_) => Err(anyhow::anyhow!("the job panicked")),
+    };
     let outcome = result.unwrap_or_else(|error| Outcome::Retry {
         after: run.backoff,
         error: with_causes(error.as_ref()),
     });
     let record = async {
         match outcome {
-            Outcome::Done(result) => claimant.finish(&run.id, Ending::Done, &result).await,
-            Outcome::Postpone(delay) => claimant.put_back(&run.id, delay, None).await,
+            Outcome::Done(result) => {
+                claimant.finish(&run.id, Ending::Done, &one_line(&result, LONGEST_RESULT)).await
+            }
+            Outcome::Postpone(delay) => Ok(claimant.put_back(&run.id, delay, None).await?),
             Outcome::Retry { after, error } => {
                 let error = one_line(&error, LONGEST_RESULT);
                 tracing::warn!(error, retry_in = ?after, "the job failed");
-                claimant.put_back(&run.id, after, Some(&error)).await
+                Ok(claimant.put_back(&run.id, after, Some(&error)).await?)
             }
         }
     };

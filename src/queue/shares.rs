@@ -28,6 +28,12 @@ pub struct Crowded {
     pub providers: Vec<String>,
 }
 
+impl Crowded {
+    pub fn is_nobody(&self) -> bool {
+        self.tenants.is_empty() && self.providers.is_empty()
+    }
+}
+
 #[derive(Debug)]
 pub struct Room {
     /// How many jobs to take next.

@@ -12,7 +12,7 @@ use crate::{
 
 impl Scheduler {
     pub(super) async fn enqueue_cron(&self) -> anyhow::Result<Pass> {
-        let (kind, policy) = (Kind::SlaRollup.as_ref(), &self.jobs.sla_rollup);
+        let (kind, policy) = (Kind::SlaRollup.as_ref(), &self.keeper.config.jobs.sla_rollup);
         let (mark, now) = store::cron::mark(&self.keeper.pool, kind).await?;
         let runs = runs_between(&policy.cron, mark, now, policy.catch_up.get() as usize);
         let Some(&latest) = runs.last() else {

@@ -2,26 +2,33 @@
 
 mod cron;
 mod due;
+mod heartbeat;
+mod people;
 mod upkeep;
 
-use std::time::Duration;
+use std::{sync::Mutex, time::Duration};
 
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
     actions::Keeper,
-    config::{AuditConfig, Config, Jobs},
+    net::Endpoint,
     outage::{Outage, pause},
+    queue::process_name,
+    store::fleet,
 };
 
 const LOOK_FOR_DUE_EVERY: Duration = Duration::from_millis(250);
-const LOOK_AT_CRON_EVERY: Duration = Duration::from_secs(1);
+const EVERY_SECOND: Duration = Duration::from_secs(1);
 const UPKEEP_EVERY: Duration = Duration::from_secs(5);
+const PRUNE_EVERY: Duration = Duration::from_secs(20);
 
 pub struct Scheduler {
     keeper: Keeper,
-    jobs: Jobs,
-    audit: AuditConfig,
+    heartbeat_url: Option<Endpoint>,
+    /// When the whole backlog was last searched for connections that are not crowded out.
+    searched_backlog_at: Mutex<Instant>,
 }
 
 /// What one pass left behind.
@@ -30,19 +37,43 @@ enum Pass {
     MoreToDo,
 }
 
+impl Pass {
+    fn more_if(more: bool) -> anyhow::Result<Self> {
+        Ok(if more { Self::MoreToDo } else { Self::AllDone })
+    }
+}
+
 impl Scheduler {
-    pub fn new(config: &Config, keeper: Keeper) -> Self {
-        Self { keeper, jobs: config.jobs.clone(), audit: config.audit.clone() }
+    pub fn new(keeper: Keeper) -> anyhow::Result<Self> {
+        let heartbeat_url =
+            keeper.config.heartbeat_url.as_ref().map(|url| url.fetch_endpoint()).transpose()?;
+        Ok(Self { keeper, heartbeat_url, searched_backlog_at: Instant::now().into() })
     }
 
     pub async fn run(self, stop: CancellationToken) {
+        let (pool, stop) = (&self.keeper.pool, &stop);
+        let show_life = || async {
+            Ok(fleet::scheduler_beat(pool, &process_name()).await.map(|()| Pass::AllDone)?)
+        };
         tracing::info!("scheduler started");
         tokio::join!(
-            repeat("enqueue due refreshes", LOOK_FOR_DUE_EVERY, &stop, || self.enqueue_due()),
-            repeat("enqueue cron jobs", LOOK_AT_CRON_EVERY, &stop, || self.enqueue_cron()),
-            repeat("look for lost jobs", UPKEEP_EVERY, &stop, || self.replace_lost_jobs()),
-            repeat("delete old history", UPKEEP_EVERY, &stop, || self.prune()),
+            repeat("enqueue due refreshes", LOOK_FOR_DUE_EVERY, stop, || self.enqueue_due()),
+            repeat("enqueue cron jobs", EVERY_SECOND, stop, || self.enqueue_cron()),
+            repeat("tend incidents", EVERY_SECOND, stop, || self.tend_incidents()),
+            repeat("send reminders", 2 * EVERY_SECOND, stop, || self.remind()),
+            repeat("look for lost jobs", UPKEEP_EVERY, stop, || self.replace_lost_jobs()),
+            repeat("delete old history", PRUNE_EVERY, stop, || self.prune()),
+            repeat("send a heartbeat", UPKEEP_EVERY, stop, show_life),
+            repeat(
+                "report to the monitor",
+                self.keeper.config.monitor.heartbeat_every,
+                stop,
+                || self.report_health()
+            ),
         );
+        Outage::new("deregister a scheduler")
+            .attempt(fleet::scheduler_leave(pool, &process_name()))
+            .await;
         tracing::info!("scheduler stopped");
     }
 }
@@ -56,10 +87,12 @@ async fn repeat<F>(
     F: Future<Output = anyhow::Result<Pass>>,
 {
     let mut outage = Outage::new(work);
-    // A pass is a transaction or a single statement, so it can be dropped at any point.
+    // A pass is made of transactions and single statements, so it can be dropped at any point.
     while let Some(result) = stop.run_until_cancelled(outage.attempt(pass())).await {
-        if !matches!(result, Some(Pass::MoreToDo)) {
-            pause(every, stop).await;
+        match result {
+            Some(Pass::MoreToDo) => {}
+            Some(Pass::AllDone) => drop(pause(every, stop).await),
+            None => drop(pause(every.min(UPKEEP_EVERY), stop).await),
         }
     }
 }

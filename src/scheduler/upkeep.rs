@@ -4,39 +4,57 @@ use strum::IntoEnumIterator;
 
 use super::{Pass, Scheduler};
 use crate::{
-    queue::{Kind, jobs::Escalate},
-    store::{self, PRUNE_BATCH, alerts, audit, due},
+    queue::{
+        Kind,
+        jobs::{Escalate, Revoke, SendAlert},
+    },
+    store::{
+        self, PRUNE_BATCH, alerts,
+        due::{self, Due},
+        retention::{self, Retention},
+    },
 };
 
 impl Scheduler {
-    /// A job is lost only by being deleted by hand or discarded as unreadable. Even so, its
-    /// connection must not fall silent.
+    /// A job or a queue row is lost only by being deleted by hand, or discarded as unreadable.
+    /// Even so, its connection must not fall silent.
     pub(super) async fn replace_lost_jobs(&self) -> anyhow::Result<Pass> {
         let (pool, queue) = (&self.keeper.pool, &self.keeper.queue);
-        let refreshes = due::forget_lost_jobs(pool).await?;
+        let mut lost = due::forget_lost_jobs(pool).await? as usize;
         let mut tx = store::begin(pool).await?;
-        let unescalated = due::unescalated(&mut tx).await?;
-        let escalations = unescalated.len();
-        for due::Due { id, key, at } in unescalated {
-            queue.push(&mut tx, Escalate { connection_id: id, key, failed_at: at }, at).await?;
-        }
+
+        let escalate =
+            |Due { id, key, at }| (Escalate { connection_id: id, key, failed_at: at }, at);
+        let jobs = due::unescalated(&mut tx).await?.into_iter().map(escalate).collect();
+        lost += queue.push_all(&mut tx, jobs).await?.len();
+        let revoke = |Due { id, key, at }| (Revoke { connection_id: id, key }, at);
+        let jobs = due::unrevoked(&mut tx).await?.into_iter().map(revoke).collect();
+        lost += queue.push_all(&mut tx, jobs).await?.len();
+        let send = |it: alerts::Stored| {
+            (SendAlert { alert_id: it.id, key: it.alert.key().cloned() }, it.created_at)
+        };
+        let jobs = alerts::stranded(&mut tx).await?.into_iter().map(send).collect();
+        lost += queue.push_all(&mut tx, jobs).await?.len();
+
         tx.commit().await?;
-        if refreshes > 0 || escalations > 0 {
-            tracing::warn!(refreshes, escalations, "replaced jobs that had vanished");
+        if lost > 0 {
+            tracing::warn!(count = lost, "replaced jobs that had vanished");
         }
         Ok(Pass::AllDone)
     }
 
     pub(super) async fn prune(&self) -> anyhow::Result<Pass> {
         let (pool, queue) = (&self.keeper.pool, &self.keeper.queue);
-        let mut batches = vec![
-            audit::prune(pool, self.audit.keep).await?,
-            alerts::prune(pool, queue.policy(Kind::Alert).keep_history).await?,
-            queue.prune_workers(pool).await?,
-        ];
+        let keep = Retention {
+            audit: self.keeper.config.audit.keep,
+            alerts: queue.policy(Kind::Alert).keep_history,
+            reports: queue.policy(Kind::SlaRollup).keep_history,
+        };
+        let mut more = retention::prune(pool, &keep).await?;
+        queue.prune_workers(pool).await?;
         for kind in Kind::iter() {
-            batches.push(queue.prune_history(pool, kind).await?);
+            more |= queue.prune_history(pool, kind).await? == PRUNE_BATCH as u64;
         }
-        Ok(if batches.contains(&(PRUNE_BATCH as u64)) { Pass::MoreToDo } else { Pass::AllDone })
+        Pass::more_if(more)
     }
 }

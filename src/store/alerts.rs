@@ -3,86 +3,249 @@
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use sqlx::{PgConnection, PgPool};
+use sqlx::{PgConnection, PgPool, Row, postgres::PgRow};
 
-use super::{BindKey, PRUNE_BATCH, Result, seconds};
-use crate::lifecycle::{AlertKind, ConnectionKey, Timestamp};
+use super::{Result, api_keys::Tenants, incidents::Incident, seconds};
+use crate::lifecycle::{AlertKind, ConnectionKey, ProviderName, TenantId, Timestamp};
 
-#[derive(Debug, Clone, Copy, Serialize, Deserialize, sqlx::Type)]
+const LARGEST_DIGEST: i64 = 5000;
+
+#[derive(
+    Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, sqlx::Type, utoipa::ToSchema,
+)]
 #[sqlx(transparent)]
-pub struct AlertId(i64);
+pub struct AlertId(pub i64);
 
-#[derive(sqlx::FromRow)]
 pub struct Alert {
     pub kind: AlertKind,
-    #[sqlx(flatten)]
-    pub key: ConnectionKey,
-    pub failed_at: Timestamp,
-    pub last_error: String,
-    pub created_at: Timestamp,
+    pub subject: String,
+    pub about: About,
+    pub since: Timestamp,
+    pub detail: String,
+}
+
+pub enum About {
+    Connection(ConnectionKey),
+    Incident(ProviderName),
+    Everything,
+}
+
+impl Alert {
+    pub fn of_connection(
+        kind: AlertKind,
+        key: ConnectionKey,
+        since: Timestamp,
+        detail: String,
+    ) -> Self {
+        // A name cannot hold a line break, so no two connections get one subject.
+        let subject = format!("{}\n{}\n{}", key.tenant_id, key.provider, key.account_id);
+        Self { kind, subject, about: About::Connection(key), since, detail }
+    }
+
+    pub fn of_incident(kind: AlertKind, incident: Incident) -> Self {
+        Self {
+            kind,
+            subject: format!("incident {}", incident.id.0),
+            about: About::Incident(incident.provider),
+            since: incident.opened_at,
+            detail: format!("{} (client {})", incident.last_error, incident.circuit),
+        }
+    }
+
+    pub fn key(&self) -> Option<&ConnectionKey> {
+        match &self.about {
+            About::Connection(key) => Some(key),
+            About::Incident(_) | About::Everything => None,
+        }
+    }
+}
+
+impl sqlx::FromRow<'_, PgRow> for Alert {
+    fn from_row(row: &PgRow) -> sqlx::Result<Self> {
+        let about =
+            match (row.try_get::<Option<TenantId>, _>("tenant_id")?, row.try_get("provider")?) {
+                (Some(_), _) => About::Connection(ConnectionKey::from_row(row)?),
+                (None, Some(provider)) => About::Incident(provider),
+                (None, None) => About::Everything,
+            };
+        let (kind, subject) = (row.try_get("kind")?, row.try_get("subject")?);
+        Ok(Self {
+            kind,
+            subject,
+            about,
+            since: row.try_get("since")?,
+            detail: row.try_get("detail")?,
+        })
+    }
 }
 
 #[derive(sqlx::FromRow)]
-pub struct Undelivered {
+pub struct Stored {
+    pub id: AlertId,
     #[sqlx(flatten)]
     pub alert: Alert,
-    /// If an earlier alert of this connection is undelivered too, when that one is next tried.
-    pub behind_until: Option<Timestamp>,
+    pub created_at: Timestamp,
+    pub delivered_at: Option<Timestamp>,
+    #[sqlx(try_from = "i32")]
+    pub refusals: u32,
+    pub delivery_error: Option<String>,
+    pub slack_channel: Option<String>,
+    pub slack_ts: Option<String>,
+    pub shown_resolved: bool,
     pub now: Timestamp,
 }
 
-pub async fn insert(db: &mut PgConnection, alert: &Alert) -> Result<AlertId> {
-    Ok(sqlx::query_scalar(
-        "INSERT INTO regrant.alerts
-             (tenant_id, provider, account_id, kind, failed_at, last_error, created_at)
-         VALUES ($1, $2, $3, $4, $5, $6, $7)
-         RETURNING id",
-    )
-    .bind_key(&alert.key)
-    .bind(alert.kind)
-    .bind(alert.failed_at)
-    .bind(&alert.last_error)
-    .bind(alert.created_at)
-    .fetch_one(db)
-    .await?)
+/// Whose alerts go to one channel.
+pub struct Routing<'a> {
+    pub tenants: Vec<&'a TenantId>,
+    /// For the default channel: it takes all alerts but these tenants'.
+    pub all_but: Option<Vec<&'a TenantId>>,
 }
 
-pub async fn undelivered(pool: &PgPool, id: AlertId) -> Result<Option<Undelivered>> {
-    Ok(sqlx::query_as(
-        "SELECT kind, tenant_id, provider, account_id, failed_at, last_error, created_at, now(),
-                (SELECT max(coalesce(earlier.retry_at, now()))
-                 FROM regrant.alerts earlier
-                 WHERE (earlier.tenant_id, earlier.provider, earlier.account_id)
-                       = (alert.tenant_id, alert.provider, alert.account_id)
-                   AND earlier.id < alert.id AND earlier.delivered_at IS NULL) AS behind_until
-         FROM regrant.alerts alert
-         WHERE id = $1 AND delivered_at IS NULL",
-    )
-    .bind(id)
-    .fetch_optional(pool)
-    .await?)
+macro_rules! select {
+    ($($rest:expr),+) => {
+        concat!(
+            "SELECT id, kind, subject, tenant_id, provider, account_id, since, detail, created_at,
+                    delivered_at, refusals, delivery_error, slack_channel, slack_ts, shown_resolved, now()
+             FROM regrant.alerts WHERE ", $($rest),+
+        )
+    };
 }
 
-pub async fn mark_delivered(pool: &PgPool, id: AlertId) -> Result<()> {
+macro_rules! routed {
+    () => {
+        "(tenant_id = ANY ($1) OR ($2::text[] IS NOT NULL AND coalesce(tenant_id, '') <> ALL ($2)))"
+    };
+}
+
+/// Whether to keep this alert out of the channel: it tells of trouble that has come and gone too
+/// often of late, or of the end of trouble that was itself kept out.
+pub async fn is_flapping(
+    db: &mut PgConnection,
+    alert: &Alert,
+    limit: u32,
+    window: Duration,
+) -> Result<bool> {
+    let sql = match alert.kind {
+        AlertKind::RefreshFailing | AlertKind::ExpiredWhileLimited => {
+            "SELECT count(*) >= $2 FROM regrant.alerts
+             WHERE subject = $1 AND kind = $4 AND NOT muted AND created_at > now() - make_interval(secs => $3)"
+        }
+        AlertKind::Recovered => {
+            "SELECT coalesce(bool_and(muted), false) FROM regrant.alerts
+             WHERE subject = $1 AND kind <> 'ends_soon'
+               AND id > (SELECT coalesce(max(id), 0) FROM regrant.alerts WHERE subject = $1 AND kind = $4)"
+        }
+        _ => return Ok(false),
+    };
+    let query = sqlx::query_scalar(sql).bind(&alert.subject).bind(i64::from(limit));
+    Ok(query.bind(seconds(window)).bind(alert.kind).fetch_one(db).await?)
+}
+
+pub async fn insert(db: &mut PgConnection, alert: &Alert, muted: bool) -> Result<AlertId> {
+    let provider = match &alert.about {
+        About::Connection(ConnectionKey { provider, .. }) | About::Incident(provider) => {
+            Some(provider)
+        }
+        About::Everything => None,
+    };
+    let sql = "INSERT INTO regrant.alerts
+                   (kind, subject, tenant_id, provider, account_id, since, detail, muted, delivered_at)
+               VALUES ($1, $2, $3, $4, $5, $6, $7, $8, CASE WHEN $8 THEN now() END)
+               RETURNING id";
+    let query = sqlx::query_scalar(sql).bind(alert.kind).bind(&alert.subject);
+    let query = query.bind(alert.key().map(|key| &key.tenant_id)).bind(provider);
+    let query = query.bind(alert.key().map(|key| &key.account_id)).bind(alert.since);
+    Ok(query.bind(&alert.detail).bind(muted).fetch_one(db).await?)
+}
+
+pub async fn find(pool: &PgPool, id: AlertId) -> Result<Option<Stored>> {
+    Ok(sqlx::query_as(select!("id = $1")).bind(id).fetch_optional(pool).await?)
+}
+
+/// Oldest first.
+pub async fn waiting(pool: &PgPool, routing: &Routing<'_>) -> Result<Vec<Stored>> {
+    let sql = select!("delivered_at IS NULL AND ", routed!(), " ORDER BY id LIMIT $3");
+    let query = sqlx::query_as(sql).bind(&routing.tenants).bind(&routing.all_but);
+    Ok(query.bind(LARGEST_DIGEST).fetch_all(pool).await?)
+}
+
+/// The alerts of a digest share their time, and so count as one.
+pub async fn messages_in_last_minute(pool: &PgPool, routing: &Routing<'_>) -> Result<i64> {
+    let sql = concat!(
+        "SELECT count(DISTINCT delivered_at) FROM regrant.alerts
+         WHERE delivered_at > now() - interval '1 minute' AND NOT muted AND ",
+        routed!()
+    );
+    Ok(sqlx::query_scalar(sql)
+        .bind(&routing.tenants)
+        .bind(&routing.all_but)
+        .fetch_one(pool)
+        .await?)
+}
+
+/// The messages that began the trouble which this alert follows up, newest first.
+pub async fn openers(pool: &PgPool, stored: &Stored) -> Result<Vec<Stored>> {
+    let sql = select!(
+        "subject = $1 AND id < $2 AND slack_ts IS NOT NULL
+         AND kind IN ('needs_reauth', 'refresh_failing', 'expired_while_limited', 'incident_opened')
+         AND id > (SELECT coalesce(max(id), 0) FROM regrant.alerts
+                   WHERE subject = $1 AND id < $2 AND kind = 'recovered')
+         ORDER BY id DESC"
+    );
+    Ok(sqlx::query_as(sql).bind(&stored.alert.subject).bind(stored.id).fetch_all(pool).await?)
+}
+
+/// `posted` is the message's channel id and `ts`.
+pub async fn mark_delivered(
+    pool: &PgPool,
+    ids: &[AlertId],
+    posted: Option<(String, String)>,
+) -> Result<()> {
     let sql = "UPDATE regrant.alerts
-               SET delivered_at = now(), retry_at = NULL, delivery_error = NULL WHERE id = $1";
-    sqlx::query(sql).bind(id).execute(pool).await?;
+               SET delivered_at = now(), delivery_error = NULL, slack_channel = $2, slack_ts = $3
+               WHERE id = ANY ($1)";
+    let (channel, ts) = posted.unzip();
+    sqlx::query(sql).bind(ids).bind(channel).bind(ts).execute(pool).await?;
     Ok(())
 }
 
-pub async fn mark_delayed(pool: &PgPool, id: AlertId, delay: Duration, error: &str) -> Result<()> {
-    let sql = "UPDATE regrant.alerts
-               SET retry_at = now() + make_interval(secs => $2), delivery_error = $3 WHERE id = $1";
-    sqlx::query(sql).bind(id).bind(seconds(delay)).bind(error).execute(pool).await?;
+pub async fn mark_refused(pool: &PgPool, ids: &[AlertId], error: &str) -> Result<()> {
+    let sql = "UPDATE regrant.alerts SET refusals = refusals + 1, delivery_error = $2 WHERE id = ANY ($1)";
+    sqlx::query(sql).bind(ids).bind(error).execute(pool).await?;
     Ok(())
 }
 
-/// Deletes one batch of old, delivered alerts, and says how many.
-pub async fn prune(pool: &PgPool, keep: Duration) -> Result<u64> {
-    let sql = "DELETE FROM regrant.alerts WHERE id = ANY (ARRAY(
-                   SELECT id FROM regrant.alerts
-                   WHERE delivered_at < now() - make_interval(secs => $1)
-                   LIMIT $2 FOR UPDATE SKIP LOCKED))";
-    let query = sqlx::query(sql).bind(seconds(keep)).bind(PRUNE_BATCH);
-    Ok(query.execute(pool).await?.rows_affected())
+pub async fn mark_shown_resolved(pool: &PgPool, id: AlertId) -> Result<()> {
+    sqlx::query("UPDATE regrant.alerts SET shown_resolved = true WHERE id = $1")
+        .bind(id)
+        .execute(pool)
+        .await?;
+    Ok(())
+}
+
+pub async fn mark_undelivered(db: &mut PgConnection, id: AlertId) -> Result<()> {
+    let sql =
+        "UPDATE regrant.alerts SET delivered_at = NULL, muted = false, refusals = 0 WHERE id = $1";
+    sqlx::query(sql).bind(id).execute(db).await?;
+    Ok(())
+}
+
+/// Those that Slack has refused, oldest first.
+pub async fn refused(pool: &PgPool, tenants: &Tenants) -> Result<Vec<Stored>> {
+    let sql = select!(
+        "delivered_at IS NULL AND delivery_error IS NOT NULL AND ($1::text[] IS NULL OR tenant_id = ANY ($1))
+         ORDER BY id LIMIT 100"
+    );
+    Ok(sqlx::query_as(sql).bind(tenants.only()).fetch_all(pool).await?)
+}
+
+/// Undelivered, and with no job that would deliver them.
+pub async fn stranded(db: &mut PgConnection) -> Result<Vec<Stored>> {
+    let sql = select!(
+        "delivered_at IS NULL AND to_jsonb(id) NOT IN (
+             SELECT coalesce(payload -> 'alert_id', 'null') FROM regrant.job_queue WHERE kind = 'alert')
+         LIMIT 1000"
+    );
+    Ok(sqlx::query_as(sql).fetch_all(db).await?)
 }

@@ -1,9 +1,7 @@
-//! API keys. Only a hash is stored; 256 random bits need no slow one.
+//! API keys. Only a hash is stored.
 
-use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
 use secrecy::{ExposeSecret, SecretString};
 use serde::Serialize;
-use sha2::{Digest, Sha256};
 use sqlx::PgPool;
 
 use super::{
@@ -11,7 +9,10 @@ use super::{
     audit::{Action, Actor, Entry},
     begin,
 };
-use crate::lifecycle::{TenantId, Timestamp};
+use crate::{
+    lifecycle::{TenantId, Timestamp},
+    ticket::{Ticket, TicketHash},
+};
 
 const KEY_PREFIX: &str = "rg_";
 /// Enough of a key to recognise it by.
@@ -67,18 +68,13 @@ impl Tenants {
     }
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct KeyHash([u8; 32]);
-
-impl KeyHash {
-    pub fn of(key: &str) -> Self {
-        Self(Sha256::digest(key).into())
-    }
-}
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, sqlx::Type)]
+#[sqlx(transparent)]
+pub struct KeyId(pub i64);
 
 #[derive(Debug, Serialize, sqlx::FromRow)]
 pub struct ApiKey {
-    pub id: i64,
+    pub id: KeyId,
     pub prefix: String,
     pub name: Option<String>,
     pub role: Role,
@@ -110,29 +106,33 @@ pub async fn create(
     tenants: &Tenants,
     name: Option<&str>,
 ) -> Result<SecretString> {
-    let random = BASE64_URL_SAFE_NO_PAD.encode(rand::random::<[u8; 32]>());
-    let key = SecretString::from(format!("{KEY_PREFIX}{random}"));
+    let key = SecretString::from(format!("{KEY_PREFIX}{}", Ticket::random().expose()));
     let mut tx = begin(pool).await?;
     let id: i64 = sqlx::query_scalar(
         "INSERT INTO regrant.api_keys (hash, prefix, name, role, tenants)
          VALUES ($1, $2, $3, $4, $5) RETURNING id",
     )
-    .bind(KeyHash::of(key.expose_secret()).0)
+    .bind(TicketHash::of(key.expose_secret()))
     .bind(&key.expose_secret()[..SHOWN_LENGTH])
     .bind(name)
     .bind(role)
     .bind(tenants.only())
     .fetch_one(&mut *tx)
     .await?;
-    let entry = Entry::ok(&Actor::CommandLine, Action::CreateKey, None);
-    entry.with_detail(&format!("key {id}, {role}")).record(&mut tx).await?;
+    let entry = Entry::new(&Actor::CommandLine, Action::CreateKey, None);
+    entry.detail(format!("key {id}, {role}")).record(&mut *tx).await?;
     tx.commit().await?;
     Ok(key)
 }
 
-pub async fn find_live(pool: &PgPool, hash: KeyHash) -> Result<Option<ApiKey>> {
+pub async fn find_live(pool: &PgPool, hash: TicketHash) -> Result<Option<ApiKey>> {
     let sql = select_keys!("WHERE hash = $1 AND revoked_at IS NULL");
-    Ok(sqlx::query_as(sql).bind(hash.0).fetch_optional(pool).await?)
+    Ok(sqlx::query_as(sql).bind(hash).fetch_optional(pool).await?)
+}
+
+pub async fn find_live_by_id(pool: &PgPool, id: KeyId) -> Result<Option<ApiKey>> {
+    let sql = select_keys!("WHERE id = $1 AND revoked_at IS NULL");
+    Ok(sqlx::query_as(sql).bind(id).fetch_optional(pool).await?)
 }
 
 pub async fn list(pool: &PgPool) -> Result<Vec<ApiKey>> {
@@ -147,12 +147,12 @@ pub async fn revoke(pool: &PgPool, id_or_key: &str) -> Result<Option<i64>> {
          WHERE id = $1 OR hash = $2 RETURNING id",
     )
     .bind(id_or_key.parse::<i64>().ok())
-    .bind(KeyHash::of(id_or_key).0)
+    .bind(TicketHash::of(id_or_key))
     .fetch_optional(&mut *tx)
     .await?;
     if let Some(id) = id {
-        let entry = Entry::ok(&Actor::CommandLine, Action::RevokeKey, None);
-        entry.with_detail(&format!("key {id}")).record(&mut tx).await?;
+        let entry = Entry::new(&Actor::CommandLine, Action::RevokeKey, None);
+        entry.detail(format!("key {id}")).record(&mut *tx).await?;
     }
     tx.commit().await?;
     Ok(id)

@@ -1,87 +1,145 @@
 //! Who did what to which connection or key, and how it went.
 
-use std::time::Duration;
+use std::fmt;
 
-use sqlx::{PgConnection, PgPool};
+use sqlx::{PgExecutor, PgPool};
 
-use super::{PRUNE_BATCH, Result, seconds};
-use crate::lifecycle::ConnectionKey;
+use super::{BindKey, Result, api_keys::KeyId};
+use crate::lifecycle::{ConnectionId, ConnectionKey, Timestamp};
 
 /// Who acts, as the audit log and `resolved_by` show it.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub enum Actor {
     Worker,
     CommandLine,
-    Key { id: i64, name: Option<String> },
+    Nango,
+    Stranger,
+    Key {
+        id: KeyId,
+        name: Option<String>,
+    },
+    /// By email, if we know it.
+    Person(String),
 }
 
-impl std::fmt::Display for Actor {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+impl fmt::Display for Actor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Worker => f.write_str("worker"),
             Self::CommandLine => f.write_str("command line"),
-            Self::Key { id, name: None } => write!(f, "key {id}"),
-            Self::Key { id, name: Some(name) } => write!(f, "key {id} ({name})"),
+            Self::Nango => f.write_str("Nango"),
+            Self::Stranger => f.write_str("stranger"),
+            Self::Key { id, name: None } => write!(f, "key {}", id.0),
+            Self::Key { id, name: Some(name) } => write!(f, "key {} ({name})", id.0),
+            Self::Person(name) => f.write_str(name),
         }
     }
 }
 
-#[derive(Debug, Clone, Copy, sqlx::Type)]
-#[sqlx(type_name = "text", rename_all = "snake_case")]
+#[derive(Debug, Clone, Copy, strum::AsRefStr)]
+#[strum(serialize_all = "snake_case")]
 pub enum Action {
     Store,
+    Import,
+    Export,
+    NangoSync,
     Refresh,
     RequestRefresh,
     ReportRejected,
+    Validate,
+    Escalate,
+    Invite,
+    Reauthorize,
+    Abandon,
+    Note,
     Delete,
+    Revoke,
+    Read,
+    Refused,
+    SignIn,
     CreateKey,
     RevokeKey,
+    Rekey,
 }
 
-pub struct Entry<'a> {
-    pub actor: &'a Actor,
-    pub action: Action,
-    pub connection: Option<&'a ConnectionKey>,
-    /// "ok", or a word for what went wrong.
-    pub result: &'a str,
-    pub detail: Option<&'a str>,
+pub struct Entry {
+    actor: String,
+    action: Action,
+    connection: Option<ConnectionKey>,
+    result: String,
+    detail: Option<String>,
 }
 
-impl<'a> Entry<'a> {
-    pub fn ok(actor: &'a Actor, action: Action, connection: Option<&'a ConnectionKey>) -> Self {
-        Self { actor, action, connection, result: "ok", detail: None }
+impl Entry {
+    pub fn new(actor: &Actor, action: Action, connection: Option<&ConnectionKey>) -> Self {
+        let (actor, connection) = (actor.to_string(), connection.cloned());
+        Self { actor, action, connection, result: "ok".into(), detail: None }
     }
 
-    pub fn with_detail(self, detail: &'a str) -> Self {
-        let detail = Some(detail);
-        Self { detail, ..self }
+    /// A word for what went wrong.
+    pub fn result(self, result: impl ToString) -> Self {
+        Self { result: result.to_string(), ..self }
     }
 
-    pub async fn record(self, db: &mut PgConnection) -> Result<()> {
-        sqlx::query(
-            "INSERT INTO regrant.audit_log
-                 (actor, action, tenant_id, provider, account_id, result, detail)
-             VALUES ($1, $2, $3, $4, $5, $6, $7)",
-        )
-        .bind(self.actor.to_string())
-        .bind(self.action)
-        .bind(self.connection.map(|key| &key.tenant_id))
-        .bind(self.connection.map(|key| &key.provider))
-        .bind(self.connection.map(|key| &key.account_id))
-        .bind(self.result)
-        .bind(self.detail)
-        .execute(db)
-        .await?;
-        Ok(())
+    pub fn detail(self, detail: impl ToString) -> Self {
+        Self { detail: Some(detail.to_string()), ..self }
+    }
+
+    pub async fn record(self, db: impl PgExecutor<'_>) -> Result<()> {
+        record(db, &[self]).await
     }
 }
 
-/// Deletes one batch of old entries, and says how many.
-pub async fn prune(pool: &PgPool, keep: Duration) -> Result<u64> {
-    let sql = "DELETE FROM regrant.audit_log WHERE id = ANY (ARRAY(
-                   SELECT id FROM regrant.audit_log
-                   WHERE at < now() - make_interval(secs => $1)
-                   LIMIT $2 FOR UPDATE SKIP LOCKED))";
-    let query = sqlx::query(sql).bind(seconds(keep)).bind(PRUNE_BATCH);
-    Ok(query.execute(pool).await?.rows_affected())
+pub async fn record(db: impl PgExecutor<'_>, entries: &[Entry]) -> Result<()> {
+    if entries.is_empty() {
+        return Ok(());
+    }
+    let column = |pick: fn(&Entry) -> Option<&str>| entries.iter().map(pick).collect::<Vec<_>>();
+    sqlx::query(
+        "INSERT INTO regrant.audit_log (actor, action, tenant_id, provider, account_id, result, detail)
+         SELECT * FROM unnest($1::text[], $2::text[], $3::text[], $4::text[], $5::text[], $6::text[], $7::text[])",
+    )
+    .bind(column(|it| Some(&it.actor)))
+    .bind(column(|it| Some(it.action.as_ref())))
+    .bind(column(|it| Some(it.connection.as_ref()?.tenant_id.as_str())))
+    .bind(column(|it| Some(it.connection.as_ref()?.provider.as_str())))
+    .bind(column(|it| Some(it.connection.as_ref()?.account_id.as_str())))
+    .bind(column(|it| Some(&it.result)))
+    .bind(column(|it| it.detail.as_deref()))
+    .execute(db)
+    .await?;
+    Ok(())
+}
+
+pub async fn record_reads(
+    db: impl PgExecutor<'_>,
+    key: KeyId,
+    connections: &[ConnectionId],
+    reads: &[i32],
+) -> Result<()> {
+    let sql =
+        "INSERT INTO regrant.read_batches (key_id, connection_ids, reads) VALUES ($1, $2, $3)";
+    sqlx::query(sql).bind(key).bind(connections).bind(reads).execute(db).await?;
+    Ok(())
+}
+
+#[derive(sqlx::FromRow)]
+pub struct Happening {
+    pub at: Timestamp,
+    pub actor: String,
+    pub action: String,
+    pub result: String,
+    pub detail: Option<String>,
+}
+
+/// Newest first. Routine entries have a limit of their own, so that they hide nothing.
+pub async fn timeline(pool: &PgPool, key: &ConnectionKey) -> Result<Vec<Happening>> {
+    let sql = "WITH own AS MATERIALIZED (
+                   SELECT id, at, actor, action, result, detail,
+                          action IN ('refresh', 'read') AND result = 'ok' AS routine
+                   FROM regrant.audit_log WHERE (tenant_id, provider, account_id) = ($1, $2, $3))
+               (SELECT * FROM own WHERE routine ORDER BY id DESC LIMIT 8)
+               UNION ALL (SELECT * FROM own WHERE NOT routine ORDER BY id DESC LIMIT 40)
+               ORDER BY id DESC";
+    Ok(sqlx::query_as(sql).bind_key(key).fetch_all(pool).await?)
 }

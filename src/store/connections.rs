@@ -1,19 +1,20 @@
-//! A connection as it is locked, changed and written back.
-
-use std::collections::BTreeMap;
+//! Connections as they are locked, changed and written back, many to a statement.
 
 use secrecy::{ExposeSecret, SecretString};
 use serde_json::{Map, Value};
-use sqlx::{PgConnection, types::Json};
+use sqlx::{
+    PgConnection, PgExecutor, Postgres, postgres::PgArguments, query::QueryAs, types::Json,
+};
 
 use super::{
-    BindKey, Keyring, Result, Sealed, Slot,
+    BindKey, Keyring, Result, Secrets, Slot,
+    incidents::IncidentId,
     leases::{Lease, LeaseId},
+    state_columns::StateColumns,
 };
 use crate::{
-    lifecycle::{
-        Ask, ConnectionId, ConnectionKey, Health, Next, State, Status, Timestamp, Token, Trouble,
-    },
+    lifecycle::{ConnectionId, ConnectionKey, Next, State, Timestamp, Trouble},
+    provider::Params,
     queue::JobId,
 };
 
@@ -25,13 +26,16 @@ pub struct Connection {
     /// The job that `state.next` speaks of.
     pub job: Option<JobId>,
     pub lease: Option<Lease>,
+    pub circuit: String,
+    /// Never read back: any other change lifts the hold, and the next job looks again.
+    pub held_by: Option<IncidentId>,
 }
 
 impl Connection {
     /// Whether this is the stored refresh token.
     pub fn holds(&self, keyring: &Keyring, refresh_token: &SecretString) -> bool {
         let open = |sealed| keyring.open(Slot::RefreshToken(&self.key), sealed).ok();
-        let stored = self.grant.refresh_token.as_ref().and_then(open);
+        let stored = self.grant.secrets.refresh_token.as_ref().and_then(open);
         stored.is_some_and(|stored| stored.expose_secret() == refresh_token.expose_secret())
     }
 }
@@ -39,60 +43,20 @@ impl Connection {
 /// The tokens, and what came with them.
 #[derive(sqlx::FromRow)]
 pub struct Grant {
-    pub access_token: Option<Sealed>,
-    pub refresh_token: Option<Sealed>,
+    #[sqlx(flatten)]
+    pub secrets: Secrets,
     pub token_type: String,
     pub scopes: Vec<String>,
     #[sqlx(json)]
-    pub params: BTreeMap<String, String>,
+    pub params: Params,
     #[sqlx(json)]
     pub extra: Map<String, Value>,
+    pub identity: Option<String>,
     pub version: i64,
 }
 
 #[derive(sqlx::FromRow)]
-pub(super) struct StateColumns {
-    renewable: bool,
-    issued_at: Timestamp,
-    expires_at: Option<Timestamp>,
-    rotates: bool,
-    status: Status,
-    needs_reauth_at: Option<Timestamp>,
-    trouble: Option<Json<Trouble>>,
-    ask: Ask,
-    next_refresh_at: Option<Timestamp>,
-    refresh_job_id: Option<JobId>,
-    sent_at: Option<Timestamp>,
-}
-
-impl From<StateColumns> for State {
-    fn from(row: StateColumns) -> Self {
-        Self {
-            health: match (row.needs_reauth_at, row.status) {
-                (Some(since), _) => Health::NeedsReauth { since },
-                (None, Status::Active) => Health::Active,
-                (None, _) => Health::RefreshFailing,
-            },
-            token: Token {
-                issued_at: row.issued_at,
-                expires_at: row.expires_at,
-                renewable: row.renewable,
-            },
-            rotates: row.rotates,
-            next: match (row.next_refresh_at, row.refresh_job_id) {
-                (None, _) => Next::Nothing,
-                (Some(at), None) => Next::Scheduled(at),
-                (Some(at), Some(_)) => Next::Queued(at),
-            },
-            sent_at: row.sent_at,
-            ask: row.ask,
-            trouble: row.trouble.map(|Json(trouble)| trouble).unwrap_or_default(),
-        }
-    }
-}
-
-#[derive(sqlx::FromRow)]
-struct LockedRow {
+struct Row {
     id: ConnectionId,
     #[sqlx(flatten)]
     key: ConnectionKey,
@@ -102,14 +66,15 @@ struct LockedRow {
     state: StateColumns,
     lease_id: Option<LeaseId>,
     lease_until: Option<Timestamp>,
+    circuit: String,
     now: Timestamp,
 }
 
-/// A connection that is ours until the transaction ends, and the time at which it became so.
-pub type Locked = (Connection, Timestamp);
+/// A connection, and the time at which it was read.
+pub type Found = (Connection, Timestamp);
 
-impl From<LockedRow> for Locked {
-    fn from(row: LockedRow) -> Self {
+impl From<Row> for Found {
+    fn from(row: Row) -> Self {
         let connection = Connection {
             id: row.id,
             key: row.key,
@@ -117,105 +82,167 @@ impl From<LockedRow> for Locked {
             job: row.state.refresh_job_id.clone(),
             state: row.state.into(),
             lease: row.lease_id.zip(row.lease_until).map(|(id, until)| Lease { id, until }),
+            circuit: row.circuit,
+            held_by: None,
         };
         (connection, row.now)
     }
 }
 
-/// The clock is read outside the locking query, and so after any wait for the lock.
-macro_rules! lock_where {
-    ($condition:literal) => {
+/// What to do about a row that someone else has locked.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Busy {
+    Wait,
+    Skip,
+}
+
+/// The clock is read outside the inner query, and so after any wait for a lock.
+macro_rules! select {
+    ($($rest:literal),+) => {
         concat!(
-            "WITH locked AS (SELECT * FROM regrant.connections WHERE ",
-            $condition,
-            " FOR NO KEY UPDATE)
-             SELECT id, tenant_id, provider, account_id, access_token, refresh_token, token_type,
-                    scopes, params, extra, version, refresh_token IS NOT NULL AS renewable,
-                    issued_at, expires_at, rotates, status, needs_reauth_at, trouble, ask,
-                    next_refresh_at, refresh_job_id, sent_at, lease_id, lease_until,
-                    clock_timestamp() AS now
-             FROM locked"
+            "WITH found AS MATERIALIZED (SELECT it.* FROM regrant.connections it ", $($rest,)+ ")
+             SELECT id, tenant_id, provider, account_id, access_token, refresh_token, client_id,
+                    client_secret, token_type, scopes, params, extra, identity, version, lease_id,
+                    lease_until, circuit, clock_timestamp() AS now, ", state_columns!(), " FROM found"
         )
     };
 }
 
-pub async fn lock(db: &mut PgConnection, id: ConnectionId) -> Result<Option<Locked>> {
-    let query = sqlx::query_as::<_, LockedRow>(lock_where!("id = $1")).bind(id);
-    Ok(query.fetch_optional(db).await?.map(Locked::from))
+type Query<'q, T> = QueryAs<'q, Postgres, T, PgArguments>;
+
+async fn fetch(query: Query<'_, Row>, db: impl PgExecutor<'_>) -> Result<Vec<Found>> {
+    Ok(query.fetch_all(db).await?.into_iter().map(Found::from).collect())
 }
 
-pub async fn lock_by_key(db: &mut PgConnection, key: &ConnectionKey) -> Result<Option<Locked>> {
-    let sql = lock_where!("(tenant_id, provider, account_id) = ($1, $2, $3)");
-    let query = sqlx::query_as::<_, LockedRow>(sql).bind_key(key);
-    Ok(query.fetch_optional(db).await?.map(Locked::from))
+pub async fn lock(db: &mut PgConnection, ids: &[ConnectionId], busy: Busy) -> Result<Vec<Found>> {
+    let sql = match busy {
+        Busy::Wait => select!("WHERE id = ANY ($1) FOR NO KEY UPDATE"),
+        Busy::Skip => select!("WHERE id = ANY ($1) FOR NO KEY UPDATE SKIP LOCKED"),
+    };
+    fetch(sqlx::query_as(sql).bind(ids), db).await
 }
 
-/// False if the key is taken.
-pub async fn insert(
-    db: &mut PgConnection,
-    key: &ConnectionKey,
-    grant: &Grant,
-    state: &State,
-) -> Result<bool> {
-    let inserted = sqlx::query(
-        "INSERT INTO regrant.connections (
-             tenant_id, provider, account_id, access_token, refresh_token, token_type, scopes,
-             params, extra, version, issued_at, expires_at, next_refresh_at)
-         VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13)
-         ON CONFLICT ON CONSTRAINT connections_key DO NOTHING",
+pub async fn lock_by_keys(db: &mut PgConnection, keys: &[&ConnectionKey]) -> Result<Vec<Found>> {
+    let sql = select!(
+        "JOIN unnest($1::text[], $2::text[], $3::text[]) AS wanted (tenant_id, provider, account_id)
+         USING (tenant_id, provider, account_id) FOR NO KEY UPDATE OF it"
     );
-    let inserted = bind_grant(inserted.bind_key(key), grant, state).execute(db).await?;
-    Ok(inserted.rows_affected() == 1)
+    fetch(sqlx::query_as(sql).bind_keys(keys.iter().copied()).persistent(false), db).await
 }
 
-/// Writes back a connection that this transaction has locked.
-pub async fn update(db: &mut PgConnection, connection: &Connection) -> Result<()> {
-    let Connection { state, lease, .. } = connection;
-    let query = sqlx::query(
-        "UPDATE regrant.connections
-         SET access_token = $2, refresh_token = $3, token_type = $4, scopes = $5, params = $6,
-             extra = $7, version = $8, issued_at = $9, expires_at = $10, next_refresh_at = $11,
-             rotates = $12, status = $13, needs_reauth_at = $14, trouble = $15, ask = $16,
-             sent_at = $17, refresh_job_id = $18, lease_id = $19, lease_until = $20
-         WHERE id = $1",
-    );
-    let updated = bind_grant(query.bind(connection.id), &connection.grant, state)
-        .bind(state.rotates)
-        .bind(state.health.status())
-        .bind(state.health.needs_reauth_since())
-        .bind((state.trouble != Trouble::default()).then_some(Json(&state.trouble)))
-        .bind(state.ask)
-        .bind(state.sent_at)
-        .bind(connection.job.as_ref().filter(|_| matches!(state.next, Next::Queued(_))))
-        .bind(lease.map(|lease| lease.id))
-        .bind(lease.map(|lease| lease.until))
-        .execute(db)
-        .await?;
-    match updated.rows_affected() {
-        1 => Ok(()),
-        _ => Err(sqlx::Error::RowNotFound.into()),
+pub async fn find(db: impl PgExecutor<'_>, key: &ConnectionKey) -> Result<Option<Found>> {
+    let sql = select!("WHERE (tenant_id, provider, account_id) = ($1, $2, $3)");
+    Ok(fetch(sqlx::query_as(sql).bind_key(key), db).await?.pop())
+}
+
+/// For going through them all.
+pub async fn after(db: impl PgExecutor<'_>, id: ConnectionId, limit: i64) -> Result<Vec<Found>> {
+    fetch(sqlx::query_as(select!("WHERE id > $1 ORDER BY id LIMIT $2")).bind(id).bind(limit), db)
+        .await
+}
+
+macro_rules! written {
+    (columns $($scopes:literal)?) => {
+        concat!(
+            "access_token, refresh_token, client_id, client_secret, token_type, params, extra,
+             identity, version, issued_at, expires_at, renewable, rotates, ends_at, firm_end, warn_at,
+             status, needs_reauth_at, trouble, ask, next_refresh_at, sent_at, refresh_job_id,
+             lease_id, lease_until, circuit, held_by, ", $($scopes)?
+        )
+    };
+    // Scopes hold no spaces, and travel joined because Postgres has no arrays of arrays.
+    (values) => { concat!(written!(columns), "string_to_array(scopes, ' ')") };
+    (rows) => {
+        concat!(
+            "unnest($1::text[], $2::text[], $3::text[], $4::bigint[], $5::bytea[], $6::bytea[],
+                    $7::text[], $8::bytea[], $9::text[], $10::jsonb[], $11::jsonb[], $12::text[],
+                    $13::bigint[], $14::timestamptz[], $15::timestamptz[], $16::bool[], $17::bool[],
+                    $18::timestamptz[], $19::bool[], $20::timestamptz[], $21::text[],
+                    $22::timestamptz[], $23::jsonb[], $24::text[], $25::timestamptz[],
+                    $26::timestamptz[], $27::text[], $28::uuid[], $29::timestamptz[], $30::text[],
+                    $31::bigint[], $32::text[])
+             AS new (tenant_id, provider, account_id, id, ", written!(columns "scopes"), ")"
+        )
+    };
+}
+
+fn bind_rows<'q, T>(query: Query<'q, T>, rows: &[&'q Connection]) -> Query<'q, T> {
+    macro_rules! bind_each {
+        ($query:expr, |$it:ident| $($value:expr),+ $(,)?) => {
+            $query $(.bind(rows.iter().map(|$it| $value).collect::<Vec<_>>()))+
+        };
     }
+    bind_each!(
+        query.bind_keys(rows.iter().map(|it| &it.key)),
+        |it| it.id,
+        &it.grant.secrets.access_token,
+        &it.grant.secrets.refresh_token,
+        &it.grant.secrets.client_id,
+        &it.grant.secrets.client_secret,
+        &it.grant.token_type,
+        Json(&it.grant.params),
+        Json(&it.grant.extra),
+        &it.grant.identity,
+        it.grant.version,
+        it.state.token.issued_at,
+        it.state.token.expires_at,
+        it.state.token.renewable,
+        it.state.rotates,
+        it.state.token.end.map(|end| end.at),
+        it.state.token.firm_end().is_some(),
+        it.state.warn_at,
+        it.state.health.status().to_string(),
+        it.state.health.needs_reauth_since(),
+        (it.state.trouble != Trouble::default()).then_some(Json(&it.state.trouble)),
+        it.state.ask.as_ref(),
+        it.state.next.at(),
+        it.state.sent_at,
+        it.job.clone().filter(|_| matches!(it.state.next, Next::Queued(_))),
+        it.lease.map(|lease| lease.id),
+        it.lease.map(|lease| lease.until),
+        &it.circuit,
+        it.held_by,
+        it.grant.scopes.join(" "),
+    )
 }
 
-type Query<'q> = sqlx::query::Query<'q, sqlx::Postgres, sqlx::postgres::PgArguments>;
-
-fn bind_grant<'q>(query: Query<'q>, grant: &'q Grant, state: &State) -> Query<'q> {
-    query
-        .bind(&grant.access_token)
-        .bind(&grant.refresh_token)
-        .bind(&grant.token_type)
-        .bind(&grant.scopes)
-        .bind(Json(&grant.params))
-        .bind(Json(&grant.extra))
-        .bind(grant.version)
-        .bind(state.token.issued_at)
-        .bind(state.token.expires_at)
-        .bind(state.next.at())
+/// Their ids are ignored. Returns the keys that were not taken.
+pub async fn insert(db: &mut PgConnection, rows: &[&Connection]) -> Result<Vec<ConnectionKey>> {
+    let sql = concat!(
+        "INSERT INTO regrant.connections (tenant_id, provider, account_id, ",
+        written!(columns "scopes"),
+        ")
+         SELECT tenant_id, provider, account_id, ",
+        written!(values),
+        " FROM ",
+        written!(rows),
+        "
+         ON CONFLICT ON CONSTRAINT connections_key DO NOTHING
+         RETURNING tenant_id, provider, account_id"
+    );
+    Ok(bind_rows(sqlx::query_as(sql), rows).fetch_all(db).await?)
 }
 
-/// False if there was none.
-pub async fn delete(db: &mut PgConnection, key: &ConnectionKey) -> Result<bool> {
-    let sql =
-        "DELETE FROM regrant.connections WHERE (tenant_id, provider, account_id) = ($1, $2, $3)";
-    Ok(sqlx::query(sql).bind_key(key).execute(db).await?.rows_affected() == 1)
+/// Writes back connections that this transaction has locked.
+pub async fn update(db: &mut PgConnection, rows: &[&Connection]) -> Result<()> {
+    let sql = concat!(
+        "WITH written AS (
+             UPDATE regrant.connections it
+             SET (",
+        written!(columns "scopes"),
+        ") = (SELECT ",
+        written!(values),
+        " FROM (SELECT new.*) new)
+             FROM ",
+        written!(rows),
+        " WHERE it.id = new.id AND it.id = ANY ($4) RETURNING 1)
+         SELECT count(*) FROM written"
+    );
+    let (count,): (i64,) = bind_rows(sqlx::query_as(sql), rows).fetch_one(db).await?;
+    if count as usize == rows.len() { Ok(()) } else { Err(sqlx::Error::RowNotFound.into()) }
+}
+
+pub async fn delete(db: &mut PgConnection, id: ConnectionId) -> Result<()> {
+    sqlx::query("DELETE FROM regrant.connections WHERE id = $1").bind(id).execute(db).await?;
+    Ok(())
 }

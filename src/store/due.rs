@@ -16,37 +16,79 @@ pub struct Due {
     pub at: Timestamp,
 }
 
-/// One look at the index, which is all that an idle scheduler does.
-pub async fn any(pool: &PgPool) -> Result<bool> {
-    let sql = "SELECT coalesce(min(next_refresh_at) <= now(), false) FROM regrant.connections
-               WHERE next_refresh_at IS NOT NULL AND refresh_job_id IS NULL";
-    Ok(sqlx::query_scalar(sql).fetch_one(pool).await?)
+/// How many are due and have no job, counting no further than `limit`. This is all that an idle
+/// scheduler does.
+pub async fn count(pool: &PgPool, limit: usize) -> Result<usize> {
+    let sql = "SELECT count(*) FROM (
+                   SELECT FROM regrant.connections
+                   WHERE next_refresh_at <= now() AND refresh_job_id IS NULL AND held_by IS NULL
+                   ORDER BY next_refresh_at LIMIT $1) due";
+    Ok(sqlx::query_scalar::<_, i64>(sql).bind(limit as i64).fetch_one(pool).await? as usize)
 }
 
-/// Locks connections that are due and have no job, longest due first. Other schedulers skip them.
-pub async fn lock_due(db: &mut PgConnection, skip: &Crowded, limit: usize) -> Result<Vec<Due>> {
-    Ok(sqlx::query_as(
-        "SELECT id, tenant_id, provider, account_id, next_refresh_at AS at
-         FROM regrant.connections
-         WHERE next_refresh_at <= now() AND refresh_job_id IS NULL
-           AND tenant_id <> ALL ($1) AND provider <> ALL ($2)
-         ORDER BY next_refresh_at
-         LIMIT $3
-         FOR NO KEY UPDATE SKIP LOCKED",
-    )
-    .bind(&skip.tenants)
-    .bind(&skip.providers)
-    .bind(limit as i64)
-    .fetch_all(db)
-    .await?)
+/// Which of the due connections to look at, and in what order.
+#[derive(Clone, Copy)]
+pub enum Among {
+    /// Longest due first.
+    All,
+    /// Those that expire within a quarter of an hour, soonest first.
+    Expiring,
+    /// Those that fell due in the last few seconds, which is quick however long the backlog.
+    Recent,
+}
+
+macro_rules! lock_due {
+    ($condition:literal, $order:literal) => {
+        concat!(
+            "SELECT id, tenant_id, provider, account_id, next_refresh_at AS at
+             FROM regrant.connections
+             WHERE refresh_job_id IS NULL AND held_by IS NULL AND ",
+            $condition,
+            "
+               AND tenant_id <> ALL ($1) AND provider <> ALL ($2)
+             ORDER BY ",
+            $order,
+            " LIMIT $3 FOR NO KEY UPDATE SKIP LOCKED"
+        )
+    };
+}
+
+/// Locks connections that are due and have no job. Other schedulers skip them.
+pub async fn lock_due(
+    db: &mut PgConnection,
+    among: Among,
+    skip: &Crowded,
+    limit: usize,
+) -> Result<Vec<Due>> {
+    let sql = match among {
+        Among::All => lock_due!("next_refresh_at <= now()", "next_refresh_at"),
+        Among::Recent => {
+            lock_due!("next_refresh_at BETWEEN now() - interval '5 s' AND now()", "next_refresh_at")
+        }
+        // The coalesce keeps the planner off the other index, which would mean sorting the backlog.
+        Among::Expiring => lock_due!(
+            "coalesce(next_refresh_at, 'infinity') <= now() AND status <> 'needs_reauth'
+             AND expires_at <= now() + interval '15 min'",
+            "expires_at"
+        ),
+    };
+    let query = sqlx::query_as(sql).bind(&skip.tenants).bind(&skip.providers).bind(limit as i64);
+    Ok(query.fetch_all(db).await?)
+}
+
+/// Those whose grant is about to end.
+pub async fn to_warn(pool: &PgPool) -> Result<Vec<ConnectionId>> {
+    let sql =
+        "SELECT id FROM regrant.connections WHERE warn_at <= now() ORDER BY warn_at LIMIT 200";
+    Ok(sqlx::query_scalar(sql).fetch_all(pool).await?)
 }
 
 /// Gives each locked connection its job, which takes it out of the index of due ones.
 pub async fn assign_jobs(db: &mut PgConnection, due: &[Due], jobs: &[JobId]) -> Result<()> {
     sqlx::query(
         "UPDATE regrant.connections
-         SET refresh_job_id = ($2::text[])[array_position($1, id)]
-         WHERE id = ANY ($1)",
+         SET refresh_job_id = job FROM unnest($1::bigint[], $2::text[]) AS given (connection, job)
+         WHERE id = connection AND id = ANY ($1)",
     )
     .bind(due.iter().map(|due| due.id).collect::<Vec<_>>())
     .bind(jobs)
@@ -69,14 +111,20 @@ pub async fn forget_lost_jobs(pool: &PgPool) -> Result<u64> {
     Ok(forgotten.execute(pool).await?.rows_affected())
 }
 
-/// Connections that need a person, of whom nobody was told, with no job to do so. `at` is the time
+/// Connections that need a person, with no queue row and no job to open one. `at` is the time
 /// of the failure.
 pub async fn unescalated(db: &mut PgConnection) -> Result<Vec<Due>> {
     Ok(sqlx::query_as(
         "SELECT id, tenant_id, provider, account_id, needs_reauth_at AS at
-         FROM regrant.connections
+         FROM regrant.connections it
          WHERE status = 'needs_reauth'
-           AND trouble ->> 'told' IS DISTINCT FROM 'needs_reauth'
+           AND NOT EXISTS (
+               SELECT FROM regrant.oauth_reauth_queue queued
+               WHERE (queued.tenant_id, queued.provider, queued.account_id)
+                     = (it.tenant_id, it.provider, it.account_id)
+                 AND (queued.status IN ('queued', 'in_progress')
+                      OR (queued.status = 'abandoned' AND queued.failed_at = it.needs_reauth_at))
+                 AND it.trouble ->> 'told' = 'needs_reauth')
            AND id NOT IN (SELECT (payload -> 'connection_id')::bigint FROM regrant.job_queue
                           WHERE kind = 'escalate'
                             AND jsonb_typeof(payload -> 'connection_id') = 'number')
@@ -84,4 +132,13 @@ pub async fn unescalated(db: &mut PgConnection) -> Result<Vec<Due>> {
     )
     .fetch_all(db)
     .await?)
+}
+
+/// Pending revocations with no job.
+pub async fn unrevoked(db: &mut PgConnection) -> Result<Vec<Due>> {
+    let sql = "SELECT connection_id AS id, tenant_id, provider, account_id, created_at AS at
+               FROM regrant.revocations WHERE to_jsonb(connection_id) NOT IN (
+                   SELECT coalesce(payload -> 'connection_id', 'null') FROM regrant.job_queue WHERE kind = 'revoke')
+               LIMIT 1000";
+    Ok(sqlx::query_as(sql).fetch_all(db).await?)
 }

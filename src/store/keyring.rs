@@ -31,6 +31,7 @@ pub enum KeyringError {
 pub enum Slot<'a> {
     AccessToken(&'a ConnectionKey),
     RefreshToken(&'a ConnectionKey),
+    ClientSecret(&'a ConnectionKey),
     KeyCheck,
 }
 
@@ -40,6 +41,7 @@ impl Slot<'_> {
         let (field, key) = match self {
             Self::AccessToken(key) => ("access_token", key),
             Self::RefreshToken(key) => ("refresh_token", key),
+            Self::ClientSecret(key) => ("client_secret", key),
             Self::KeyCheck => return b"key_check".to_vec(),
         };
         let parts = [field, key.tenant_id.as_str(), key.provider.as_str(), key.account_id.as_str()];
@@ -82,6 +84,10 @@ impl Keyring {
         Ok(Self { current: keys.next().ok_or("holds no key")?, older: keys.collect() })
     }
 
+    pub fn current_id(&self) -> &str {
+        &self.current.id
+    }
+
     fn keys(&self) -> impl Iterator<Item = &NamedKey> {
         [&self.current].into_iter().chain(&self.older)
     }
@@ -117,6 +123,10 @@ impl NamedKey {
 }
 
 impl Sealed {
+    pub(super) fn size(&self) -> usize {
+        self.0.len()
+    }
+
     /// How every value sealed with this key begins.
     pub(super) fn header(key_id: &str) -> Vec<u8> {
         [&[FORMAT, key_id.len() as u8], key_id.as_bytes()].concat()

@@ -4,11 +4,11 @@ use serde::Serialize;
 use serde_json::Value;
 use sqlx::PgPool;
 
-use super::{BindKey, Result, api_keys::Tenants, connections::StateColumns};
+use super::{BindKey, Result, api_keys::Tenants, state_columns::StateColumns};
 use crate::lifecycle::{ConnectionKey, Failure, ProviderName, State, Status, Timestamp};
 
 /// One page of any listing.
-#[derive(Serialize)]
+#[derive(Serialize, utoipa::ToSchema)]
 pub struct Page<T> {
     pub items: Vec<T>,
     /// The cursor of the next page.
@@ -38,7 +38,7 @@ impl PageRequest {
     }
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, utoipa::ToSchema)]
 pub struct ConnectionInfo {
     #[serde(flatten)]
     pub key: ConnectionKey,
@@ -46,16 +46,30 @@ pub struct ConnectionInfo {
     pub version: i64,
     pub token_type: String,
     pub scopes: Vec<String>,
+    #[schema(value_type = String, format = DateTime)]
     pub issued_at: Timestamp,
+    #[schema(value_type = Option<String>, format = DateTime)]
     pub expires_at: Option<Timestamp>,
+    #[schema(value_type = Option<String>, format = DateTime)]
     pub next_refresh_at: Option<Timestamp>,
     pub renewable: bool,
+    /// When a new consent will be needed, if that is known.
+    #[schema(value_type = Option<String>, format = DateTime)]
+    pub grant_ends_at: Option<Timestamp>,
+    /// Whose grant it is at the provider.
+    pub identity: Option<String>,
+    /// The incident that its refresh is waiting out.
+    pub incident_id: Option<i64>,
     pub failed_cycles: u32,
     pub first_failure: Option<Failure>,
     pub last_failure: Option<Failure>,
+    #[schema(value_type = Option<String>, format = DateTime)]
     pub in_doubt_since: Option<Timestamp>,
+    #[schema(value_type = Object)]
     pub params: Value,
+    #[schema(value_type = Object)]
     pub extra: Value,
+    #[schema(value_type = String, format = DateTime)]
     pub created_at: Timestamp,
 }
 
@@ -67,6 +81,8 @@ struct Row {
     #[sqlx(flatten)]
     state: StateColumns,
     version: i64,
+    identity: Option<String>,
+    held_by: Option<i64>,
     token_type: String,
     scopes: Vec<String>,
     params: Value,
@@ -87,6 +103,9 @@ impl From<Row> for ConnectionInfo {
             expires_at: state.token.expires_at,
             next_refresh_at: state.next_refresh_at(),
             renewable: state.token.renewable,
+            grant_ends_at: state.token.firm_end(),
+            identity: row.identity,
+            incident_id: row.held_by,
             failed_cycles: state.trouble.failed_cycles,
             first_failure: state.trouble.first_failure,
             last_failure: state.trouble.last_failure,
@@ -102,10 +121,9 @@ macro_rules! select_info {
     ($rest:literal) => {
         concat!(
             "SELECT id, tenant_id, provider, account_id, version, token_type, scopes, params, extra,
-                    created_at, refresh_token IS NOT NULL AS renewable, issued_at, expires_at,
-                    rotates, status, needs_reauth_at, trouble, ask, next_refresh_at,
-                    refresh_job_id, sent_at
-             FROM regrant.connections ",
+                    created_at, identity, held_by, ",
+            state_columns!(),
+            " FROM regrant.connections ",
             $rest
         )
     };
@@ -121,6 +139,8 @@ pub struct ConnectionFilter {
     pub tenants: Tenants,
     pub provider: Option<ProviderName>,
     pub status: Option<Status>,
+    /// Part of a tenant's or an account's name, in any case.
+    pub search: Option<String>,
 }
 
 pub async fn connections(
@@ -132,6 +152,8 @@ pub async fn connections(
         "WHERE ($1::text[] IS NULL OR tenant_id = ANY ($1))
            AND ($2::text IS NULL OR provider = $2)
            AND ($3::text IS NULL OR status = $3)
+           AND ($6::text IS NULL OR strpos(lower(tenant_id), lower($6)) > 0
+                                 OR strpos(lower(account_id), lower($6)) > 0)
            AND id > $4
          ORDER BY id LIMIT $5"
     ))
@@ -140,6 +162,7 @@ pub async fn connections(
     .bind(filter.status)
     .bind(page.after)
     .bind(page.rows())
+    .bind(&filter.search)
     // Planned for these filters: one plan for them all would use no index.
     .persistent(false)
     .fetch_all(pool)

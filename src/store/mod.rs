@@ -2,19 +2,33 @@
 //!
 //! A function that takes a `&mut PgConnection` belongs in the caller's transaction.
 
+#[macro_use]
+mod state_columns;
+
 pub mod alerts;
 pub mod api_keys;
 pub mod audit;
-pub mod auth_styles;
+pub mod circuits;
+pub mod clients;
 pub mod connections;
+pub mod consents;
 pub mod cron;
 pub mod due;
+pub mod fleet;
+pub mod incidents;
 pub mod key_checks;
 mod keyring;
 pub mod leases;
 pub mod listing;
+pub mod nango_links;
+pub mod pacing;
 pub mod reauth_queue;
+pub mod reminders;
+pub mod retention;
+pub mod revocations;
 pub mod schema;
+pub mod secrets;
+pub mod sessions;
 pub mod sla;
 pub mod tokens;
 
@@ -25,11 +39,15 @@ use sqlx::{
     postgres::{PgConnectOptions, PgPoolOptions},
 };
 
-pub use self::keyring::{Keyring, KeyringError, Sealed, Slot};
-use crate::lifecycle::Timestamp;
+pub use self::{
+    keyring::{Keyring, KeyringError, Sealed, Slot},
+    secrets::Secrets,
+};
+use crate::lifecycle::{ConnectionKey, Timestamp};
 
 /// Short, so that callers hear of an outage soon and loops try again soon.
 const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(3);
+const TRUSTED_IDLE: Duration = Duration::from_millis(50);
 /// Rows that one clean-up statement deletes.
 pub const PRUNE_BATCH: i64 = 5000;
 
@@ -49,6 +67,16 @@ pub fn pool(options: PgConnectOptions, max_connections: u32) -> PgPool {
     PgPoolOptions::new()
         .max_connections(max_connections)
         .acquire_timeout(ACQUIRE_TIMEOUT)
+        // A ping costs as much as a read, and a connection in constant use is known to be alive.
+        .test_before_acquire(false)
+        .before_acquire(|connection, since| {
+            Box::pin(async move {
+                if since.idle_for > TRUSTED_IDLE {
+                    sqlx::Connection::ping(connection).await?;
+                }
+                Ok(true)
+            })
+        })
         .connect_lazy_with(options.disable_statement_logging())
 }
 
@@ -75,9 +103,11 @@ fn seconds(duration: Duration) -> f64 {
     duration.as_secs_f64()
 }
 
-/// Binds the three parts of a connection's key, in order.
 trait BindKey<'q> {
-    fn bind_key(self, key: &'q crate::lifecycle::ConnectionKey) -> Self;
+    /// Binds the three parts of a key, in order.
+    fn bind_key(self, key: &'q ConnectionKey) -> Self;
+    /// The same for many keys, as three arrays.
+    fn bind_keys(self, keys: impl Iterator<Item = &'q ConnectionKey>) -> Self;
 }
 
 macro_rules! bind_key {
@@ -85,8 +115,14 @@ macro_rules! bind_key {
         impl<'q $(, $output)?> BindKey<'q>
             for sqlx::query::$query<'q, Postgres, $($output,)? sqlx::postgres::PgArguments>
         {
-            fn bind_key(self, key: &'q crate::lifecycle::ConnectionKey) -> Self {
+            fn bind_key(self, key: &'q ConnectionKey) -> Self {
                 self.bind(&key.tenant_id).bind(&key.provider).bind(&key.account_id)
+            }
+
+            fn bind_keys(self, keys: impl Iterator<Item = &'q ConnectionKey>) -> Self {
+                let (tenants, providers, accounts): (Vec<_>, Vec<_>, Vec<_>) =
+                    keys.map(|key| (&key.tenant_id, &key.provider, &key.account_id)).collect();
+                self.bind(tenants).bind(providers).bind(accounts)
             }
         }
     };

@@ -10,7 +10,21 @@ use super::{
 };
 use crate::lifecycle::{ConnectionKey, Timestamp};
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, sqlx::Type)]
+#[derive(
+    Debug,
+    Clone,
+    Copy,
+    PartialEq,
+    Eq,
+    Serialize,
+    Deserialize,
+    sqlx::Type,
+    strum::Display,
+    clap::ValueEnum,
+    utoipa::ToSchema,
+)]
+#[strum(serialize_all = "snake_case")]
+#[value(rename_all = "snake_case")]
 #[serde(rename_all = "snake_case")]
 #[sqlx(type_name = "text", rename_all = "snake_case")]
 pub enum RowStatus {
@@ -20,15 +34,25 @@ pub enum RowStatus {
     Abandoned,
 }
 
-#[derive(Serialize, sqlx::FromRow)]
+impl RowStatus {
+    pub const OPEN: [Self; 2] = [Self::Queued, Self::InProgress];
+}
+
+#[derive(Debug, Clone, Copy, Serialize, Deserialize, sqlx::Type, utoipa::ToSchema)]
+#[sqlx(transparent)]
+pub struct RowId(pub i64);
+
+#[derive(Serialize, sqlx::FromRow, utoipa::ToSchema)]
 pub struct QueueRow {
-    pub id: i64,
+    pub id: RowId,
     #[serde(flatten)]
     #[sqlx(flatten)]
     pub key: ConnectionKey,
+    #[schema(value_type = String, format = DateTime)]
     pub failed_at: Timestamp,
     pub last_error: String,
     pub status: RowStatus,
+    #[schema(value_type = Option<String>, format = DateTime)]
     pub resolved_at: Option<Timestamp>,
     pub resolved_by: Option<String>,
     pub notes: Option<String>,
@@ -45,6 +69,7 @@ macro_rules! update_open_row {
     };
 }
 
+/// Does nothing if a row is open, or a person has given up on this very failure.
 pub async fn open(
     db: &mut PgConnection,
     key: &ConnectionKey,
@@ -53,7 +78,10 @@ pub async fn open(
 ) -> Result<()> {
     sqlx::query(
         "INSERT INTO regrant.oauth_reauth_queue (tenant_id, provider, account_id, failed_at, last_error)
-         VALUES ($1, $2, $3, $4, $5)
+         SELECT $1, $2, $3, $4, $5
+         WHERE NOT EXISTS (SELECT FROM regrant.oauth_reauth_queue
+                           WHERE (tenant_id, provider, account_id, failed_at) = ($1, $2, $3, $4)
+                             AND status = 'abandoned')
          ON CONFLICT DO NOTHING",
     )
     .bind_key(key)
@@ -77,36 +105,79 @@ pub async fn resolve(db: &mut PgConnection, key: &ConnectionKey, by: &str) -> Re
     Ok(())
 }
 
-/// An abandoned row has no `resolved_at`, so that it never counts as a fix.
-pub async fn abandon(db: &mut PgConnection, key: &ConnectionKey, note: &str) -> Result<()> {
-    let sql = update_open_row!("status = 'abandoned', notes = concat_ws(E'\\n', notes, $4::text)");
-    sqlx::query(sql).bind_key(key).bind(note).execute(db).await?;
+pub async fn mark_in_progress(db: &mut PgConnection, key: &ConnectionKey) -> Result<()> {
+    sqlx::query(update_open_row!("status = 'in_progress'")).bind_key(key).execute(db).await?;
     Ok(())
 }
 
-/// Oldest first.
+/// Returns to the queue every row whose consent has been left unfinished.
+pub async fn requeue_unfinished(pool: &PgPool) -> Result<()> {
+    let sql = "UPDATE regrant.oauth_reauth_queue it SET status = 'queued'
+               WHERE status = 'in_progress' AND NOT EXISTS (
+                   SELECT FROM regrant.consent_flows flow WHERE expires_at > now()
+                   AND (flow.tenant_id, flow.provider, flow.account_id) = (it.tenant_id, it.provider, it.account_id))";
+    sqlx::query(sql).execute(pool).await?;
+    Ok(())
+}
+
+/// False if no row is open. An abandoned row has no `resolved_at`, so that it never counts as a fix.
+pub async fn abandon(db: &mut PgConnection, key: &ConnectionKey, note: &str) -> Result<bool> {
+    let sql = update_open_row!(
+        "status = 'abandoned', abandoned_at = now(), notes = concat_ws(E'\\n', notes, $4::text)"
+    );
+    Ok(sqlx::query(sql).bind_key(key).bind(note).execute(db).await?.rows_affected() == 1)
+}
+
+pub async fn add_note(db: &mut PgConnection, id: RowId, note: &str) -> Result<()> {
+    let sql = "UPDATE regrant.oauth_reauth_queue SET notes = concat_ws(E'\\n', notes, $2::text) WHERE id = $1";
+    sqlx::query(sql).bind(id).bind(note).execute(db).await?;
+    Ok(())
+}
+
+macro_rules! select {
+    ($rest:literal) => {
+        concat!(
+            "SELECT id, tenant_id, provider, account_id, failed_at, last_error, status, resolved_at,
+                    resolved_by, notes
+             FROM regrant.oauth_reauth_queue WHERE ",
+            $rest
+        )
+    };
+}
+
+/// Another tenant's row is none.
+pub async fn find(pool: &PgPool, tenants: &Tenants, id: RowId) -> Result<Option<QueueRow>> {
+    let row: Option<QueueRow> =
+        sqlx::query_as(select!("id = $1")).bind(id).fetch_optional(pool).await?;
+    Ok(row.filter(|row| tenants.allows(&row.key.tenant_id)))
+}
+
+pub async fn find_open(pool: &PgPool, key: &ConnectionKey) -> Result<Option<QueueRow>> {
+    let sql = select!(
+        "(tenant_id, provider, account_id) = ($1, $2, $3) AND status IN ('queued', 'in_progress')"
+    );
+    Ok(sqlx::query_as(sql).bind_key(key).fetch_optional(pool).await?)
+}
+
+/// Oldest first. No `statuses` means all.
 pub async fn list(
     pool: &PgPool,
     tenants: &Tenants,
-    status: Option<RowStatus>,
+    statuses: &[RowStatus],
     page: PageRequest,
 ) -> Result<Page<QueueRow>> {
-    let rows: Vec<QueueRow> = sqlx::query_as(
-        "SELECT id, tenant_id, provider, account_id, failed_at, last_error, status, resolved_at,
-                resolved_by, notes
-         FROM regrant.oauth_reauth_queue
-         WHERE ($1::text[] IS NULL OR tenant_id = ANY ($1))
-           AND ($2::text IS NULL OR status = $2)
-           AND ($3 = 0 OR (failed_at, id) >
-                          (SELECT failed_at, id FROM regrant.oauth_reauth_queue WHERE id = $3))
-         ORDER BY failed_at, id LIMIT $4",
-    )
+    let rows: Vec<QueueRow> = sqlx::query_as(select!(
+        "($1::text[] IS NULL OR tenant_id = ANY ($1))
+         AND (cardinality($2::text[]) = 0 OR status = ANY ($2))
+         AND ($3 = 0 OR (failed_at, id) > (SELECT failed_at, id FROM regrant.oauth_reauth_queue WHERE id = $3))
+         ORDER BY failed_at, id LIMIT $4"
+    ))
     .bind(tenants.only())
-    .bind(status)
+    .bind(statuses.iter().map(RowStatus::to_string).collect::<Vec<_>>())
     .bind(page.after)
     .bind(page.rows())
     .persistent(false)
     .fetch_all(pool)
     .await?;
-    Ok(page.page(rows, |row| row.id))
+    Ok(page.page(rows, |row| row.id.0))
 }

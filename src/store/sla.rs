@@ -1,41 +1,70 @@
 //! How long re-authorizations take.
 
-use serde::Serialize;
-use sqlx::{PgConnection, types::Json};
+use std::time::Duration;
 
-use super::Result;
+use serde::Serialize;
+use sqlx::{PgConnection, PgExecutor, types::Json};
+
+use super::{Result, api_keys::Tenants, seconds};
 use crate::lifecycle::Timestamp;
 
-/// The percentiles are absent, not zero, when nothing was resolved.
-#[derive(Serialize, sqlx::FromRow)]
+/// The percentiles and `goal_met` are null, not zero or true, when nothing was resolved.
+#[derive(Serialize, sqlx::FromRow, utoipa::ToSchema)]
 pub struct Report {
+    #[schema(value_type = String, format = DateTime)]
     pub window_start: Timestamp,
+    #[schema(value_type = String, format = DateTime)]
     pub window_end: Timestamp,
     pub resolved: i64,
     pub p50_seconds: Option<f64>,
     pub p95_seconds: Option<f64>,
     pub p99_seconds: Option<f64>,
+    /// At the window's end, however old.
+    pub open: i64,
+    pub oldest_open_seconds: Option<f64>,
+    pub abandoned: i64,
+    pub goal_seconds: f64,
+    pub goal_met: Option<bool>,
 }
 
-pub async fn measure(db: &mut PgConnection, start: Timestamp, end: Timestamp) -> Result<Report> {
-    Ok(sqlx::query_as(
-        "SELECT $1 AS window_start, $2 AS window_end, count(*) AS resolved,
-                percentile_cont(0.50) WITHIN GROUP (ORDER BY seconds) AS p50_seconds,
-                percentile_cont(0.95) WITHIN GROUP (ORDER BY seconds) AS p95_seconds,
-                percentile_cont(0.99) WITHIN GROUP (ORDER BY seconds) AS p99_seconds
-         FROM (SELECT extract(epoch FROM resolved_at - failed_at)::float8 AS seconds
-               FROM regrant.oauth_reauth_queue
-               WHERE status = 'resolved' AND resolved_at > $1 AND resolved_at <= $2) fixes",
-    )
-    .bind(start)
-    .bind(end)
-    .fetch_one(db)
-    .await?)
+pub struct Window {
+    pub end: Timestamp,
+    pub length: Duration,
+    pub goal: Duration,
+}
+
+pub async fn measure(
+    db: impl PgExecutor<'_>,
+    tenants: &Tenants,
+    window: &Window,
+) -> Result<Report> {
+    // A row that someone closed by hand may lack its time.
+    let sql = "WITH seen AS (
+                   SELECT failed_at, extract(epoch FROM resolved_at - failed_at)::float8 AS took,
+                          status = 'resolved' AND resolved_at > $1 AND resolved_at <= $2 AS fixed,
+                          status = 'abandoned' AND coalesce(abandoned_at, resolved_at, failed_at)
+                              BETWEEN $1 AND $2 AS given_up,
+                          status IN ('queued', 'in_progress') OR coalesce(resolved_at, abandoned_at) > $2 AS open
+                   FROM regrant.oauth_reauth_queue
+                   WHERE failed_at <= $2 AND ($4::text[] IS NULL OR tenant_id = ANY ($4))),
+               totals AS (
+                   SELECT count(*) FILTER (WHERE fixed) AS resolved,
+                          percentile_cont(ARRAY[0.5, 0.95, 0.99]) WITHIN GROUP (ORDER BY took)
+                              FILTER (WHERE fixed) AS p,
+                          count(*) FILTER (WHERE open) AS open,
+                          extract(epoch FROM $2 - min(failed_at) FILTER (WHERE open))::float8 AS oldest_open_seconds,
+                          count(*) FILTER (WHERE given_up) AS abandoned
+                   FROM seen)
+               SELECT $1 AS window_start, $2 AS window_end, resolved, open, oldest_open_seconds, abandoned,
+                      p[1] AS p50_seconds, p[2] AS p95_seconds, p[3] AS p99_seconds,
+                      $3 AS goal_seconds, p[2] < $3 AS goal_met
+               FROM totals";
+    let query = sqlx::query_as(sql).bind(window.end - window.length).bind(window.end);
+    Ok(query.bind(seconds(window.goal)).bind(tenants.only()).fetch_one(db).await?)
 }
 
 /// False if this window has its row already.
 pub async fn record(db: &mut PgConnection, report: &Report) -> Result<bool> {
-    let sql = "INSERT INTO regrant.decision_log (kind, data) VALUES ('reauth_sla', $1)
-               ON CONFLICT DO NOTHING";
+    let sql = "INSERT INTO regrant.decision_log (kind, data) VALUES ('reauth_sla', $1) ON CONFLICT DO NOTHING";
     Ok(sqlx::query(sql).bind(Json(report)).execute(db).await?.rows_affected() == 1)
 }

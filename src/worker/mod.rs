@@ -1,66 +1,89 @@
 //! The job handlers, one file each.
 
 mod alert;
+mod email;
 mod escalate;
+mod nango_sync;
 mod refresh;
+mod revoke;
 mod sla_rollup;
+mod validate;
+mod webhook;
 
-use std::sync::Arc;
+use std::{collections::HashMap, sync::Arc};
 
 use tokio_util::sync::CancellationToken;
 
-use self::{alert::Alerter, escalate::Escalator, refresh::Refresher, sla_rollup::SlaReporter};
+use self::{
+    alert::Alerter, email::Emailer, escalate::Escalator, nango_sync::NangoSyncer,
+    refresh::Refresher, revoke::Revoker, sla_rollup::SlaReporter, validate::Validator,
+    webhook::WebhookSender,
+};
 use crate::{
-    actions::Keeper, config::Config, links::Links, notify::Slack, provider::TokenClient,
-    store::Keyring,
+    actions::{Keeper, Outbound},
+    links::Links,
+    net,
+    outage::{Outage, RETRY_EVERY, pause},
 };
 
 pub struct Worker {
-    keeper: Keeper,
-    refresher: Refresher,
+    outbound: Arc<Outbound>,
     alerter: Alerter,
-    sla_reporter: SlaReporter,
+    emailer: Emailer,
+    webhook_sender: WebhookSender,
 }
 
 impl Worker {
     /// Fetches the secrets that the jobs need, so that a missing one stops the start.
-    pub fn new(
-        config: &Config,
-        keeper: Keeper,
-        keyring: Arc<Keyring>,
-        links: Links,
-    ) -> anyhow::Result<Self> {
-        let jobs = &config.jobs;
-        let secrets = config.provider_secrets.fetch()?;
-        let client = TokenClient::new(jobs.refresh.request_timeout, jobs.rules.clone(), secrets)?;
-        let slack =
-            config.slack.target()?.map(|target| Slack::new(target, jobs.alert.request_timeout));
-        if slack.is_none() {
+    pub fn new(outbound: Arc<Outbound>, links: Links) -> anyhow::Result<Self> {
+        let keeper = || outbound.keeper.clone();
+        let (notices, jobs) = (&outbound.keeper.config.notices, &outbound.keeper.config.jobs);
+        let channels = notices.channels(jobs)?;
+        if channels.default.is_none() {
             tracing::warn!("Slack is not configured, so alerts go to this log");
         }
+        let http = net::client(jobs.webhook.request_timeout)?;
         Ok(Self {
-            refresher: Refresher {
-                keeper: keeper.clone(),
-                keyring,
-                client,
-                lease: jobs.refresh.lease,
+            alerter: Alerter { keeper: keeper(), channels, links: links.clone() },
+            emailer: Emailer { keeper: keeper(), mailer: notices.mailer(jobs)?, links },
+            webhook_sender: WebhookSender {
+                keeper: keeper(),
+                endpoints: notices.endpoints()?,
+                http,
             },
-            alerter: Alerter { pool: keeper.pool.clone(), slack: slack.transpose()?, links },
-            sla_reporter: SlaReporter { pool: keeper.pool.clone(), window: jobs.sla_rollup.window },
-            keeper,
+            outbound,
         })
     }
 
     /// Runs until told to stop, and then until the jobs in hand are done.
     pub async fn run(self, stop: CancellationToken) {
-        let Keeper { pool, queue, .. } = &self.keeper;
+        let (keeper, outbound) = (&self.outbound.keeper, || Arc::clone(&self.outbound));
+        let Keeper { pool, queue, .. } = keeper;
         tracing::info!("worker started");
         tokio::join!(
-            queue.work(pool, self.refresher, &stop),
-            queue.work(pool, Escalator { keeper: self.keeper.clone() }, &stop),
+            queue.work(pool, Refresher::new(outbound()), &stop),
+            queue.work(pool, Escalator { keeper: keeper.clone() }, &stop),
+            queue.work(pool, Validator(outbound()), &stop),
+            queue.work(pool, Revoker(outbound()), &stop),
             queue.work(pool, self.alerter, &stop),
-            queue.work(pool, self.sla_reporter, &stop),
+            queue.work(pool, self.emailer, &stop),
+            queue.work(pool, self.webhook_sender, &stop),
+            queue.work(pool, NangoSyncer(outbound()), &stop),
+            queue.work(pool, SlaReporter { keeper: keeper.clone() }, &stop),
+            stop.run_until_cancelled(watch_credentials(&self.outbound, &stop)),
         );
         tracing::info!("worker stopped");
+    }
+}
+
+/// Resumes the connections that a client error had stopped, once the credentials change.
+async fn watch_credentials(outbound: &Outbound, stop: &CancellationToken) {
+    let mut outage = Outage::new("look for new credentials");
+    while outage.attempt(outbound.adopt_credentials()).await.is_none()
+        && pause(RETRY_EVERY, stop).await
+    {}
+    let mut fingerprints = HashMap::new();
+    while pause(outbound.keeper.config.jobs.refresh.probe_every, stop).await {
+        outage.attempt(outbound.reload_refused_credentials(&mut fingerprints)).await;
     }
 }

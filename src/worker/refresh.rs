@@ -1,62 +1,139 @@
 //! One attempt to refresh one connection: take the lease, call the provider, save the answer.
 
-use std::{future, sync::Arc, time::Duration};
+use std::{future, slice, sync::Arc, time::Duration};
 
+use anyhow::Context;
 use tokio::time::{Instant, sleep};
 
 use crate::{
-    actions::{Attempt, Keeper, Start},
-    lifecycle::{Class, Fault},
+    actions::{Attempt, Finished, Keeper, Outbound, Start},
+    batch::{Batcher, Shape},
+    lifecycle::{Class, ConnectionId, Fault},
+    metrics::METRICS,
     outage::{Outage, RETRY_EVERY},
-    provider::{Answer, AuthStyle, Provider, Refresh, TokenClient},
-    queue::{Handler, Outcome, Run, jobs::RefreshAttempt},
-    store::{Keyring, auth_styles, leases},
+    provider::{Call, Exchanged, Provider},
+    queue::{Handler, JobId, Outcome, Run, jobs::RefreshAttempt},
+    store::{
+        connections::Busy,
+        leases::{self, LeaseId},
+        pacing::{self, Turn},
+    },
 };
 
 /// Two renewals in a row can fail before the lease runs out.
 const RENEWALS_PER_TERM: u32 = 3;
-/// A holder that is alive usually lets go long before its lease ends.
-const LONGEST_WAIT_FOR_LEASE: Duration = Duration::from_secs(1);
+/// Attempts that begin or end together share a commit. A save waits this long for company.
+const SHARED_COMMITS: Shape = Shape { lanes: 2, largest: 128, gather: Duration::from_millis(2) };
+/// Under a cap on requests, a job waits here if its turn is this near, and else in the queue.
+const LONGEST_WAIT_FOR_TURN: Duration = Duration::from_secs(2);
 
 pub struct Refresher {
-    pub keeper: Keeper,
-    pub keyring: Arc<Keyring>,
-    pub client: TokenClient,
-    pub lease: Duration,
+    outbound: Arc<Outbound>,
+    starts: Batcher<(ConnectionId, JobId), Option<Start>>,
+    saves: Batcher<Arc<Finished>, Option<bool>>,
 }
 
 impl Handler for Refresher {
     type Job = RefreshAttempt;
 
     async fn run(&self, job: RefreshAttempt, run: &Run) -> anyhow::Result<Outcome> {
+        let provider = self.keeper().config.providers.get(&job.key.provider);
+        match self.turn(provider).await? {
+            Turn::In(Duration::ZERO) => {}
+            Turn::In(wait) => sleep(wait).await,
+            Turn::Later(_) => {
+                return Ok(Outcome::Postpone(
+                    LONGEST_WAIT_FOR_TURN.mul_f64(0.5 + rand::random::<f64>()),
+                ));
+            }
+        }
         let began = Instant::now();
-        let start =
-            self.keeper.start_attempt(&self.keyring, job.connection_id, &run.id, self.lease);
-        let attempt = match start.await? {
-            Start::Call(attempt) => attempt,
-            Start::Leased(left) => return Ok(Outcome::Postpone(left.min(LONGEST_WAIT_FOR_LEASE))),
+        let attempt = match self.start((job.connection_id, run.id.clone())).await? {
+            Start::Call(attempt) => *attempt,
+            Start::Wait(wait) => return Ok(Outcome::Postpone(wait)),
             Start::Stale => return Ok(Outcome::done("not needed any more")),
             Start::NoCall => return Ok(Outcome::done("no call was due")),
+            Start::Unreadable(error) => return Err(error.into()),
         };
+        let lease = attempt.lease;
         tokio::select! {
-            result = self.call_and_save(&attempt, began) => Ok(Outcome::Done(result)),
-            never = self.keep_lease(&attempt) => never,
+            result = self.call_and_save(provider, attempt, began) => Ok(Outcome::Done(result)),
+            never = self.keep_lease(job.connection_id, lease) => never,
         }
     }
 }
 
 impl Refresher {
-    async fn call_and_save(&self, attempt: &Attempt, began: Instant) -> String {
-        let Some((answer, style_found)) = self.call(attempt, began).await else {
+    pub fn new(outbound: Arc<Outbound>) -> Self {
+        let (for_starts, for_saves) = (Arc::clone(&outbound), Arc::clone(&outbound));
+        Self {
+            starts: Batcher::new(SHARED_COMMITS, move |jobs| {
+                let it = Arc::clone(&for_starts);
+                async move { it.keeper.start_attempts(&it.keyring, &jobs, Busy::Skip).await.ok() }
+            }),
+            saves: Batcher::new(SHARED_COMMITS, move |all| {
+                let it = Arc::clone(&for_saves);
+                async move { it.keeper.finish_attempts(&it.keyring, &all, Busy::Skip).await.ok() }
+            }),
+            outbound,
+        }
+    }
+
+    fn keeper(&self) -> &Keeper {
+        &self.outbound.keeper
+    }
+
+    async fn turn(&self, provider: Option<&Provider>) -> anyhow::Result<Turn> {
+        let Some(provider) = provider.filter(|it| it.max_requests_per_second > 0.0) else {
+            return Ok(Turn::In(Duration::ZERO));
+        };
+        let (name, gap) = (
+            format!("refresh {}", provider.name),
+            Duration::from_secs_f64(provider.max_requests_per_second.recip()),
+        );
+        Ok(pacing::take(&self.keeper().pool, &name, gap, LONGEST_WAIT_FOR_TURN).await?)
+    }
+
+    /// Alone if its batch failed or found it busy.
+    async fn start(&self, job: (ConnectionId, JobId)) -> anyhow::Result<Start> {
+        if let Some(start) = self.starts.call(job.clone()).await.flatten() {
+            return Ok(start);
+        }
+        let mut starts =
+            self.keeper().start_attempts(&self.outbound.keyring, &[job], Busy::Wait).await?;
+        starts.pop().flatten().context("the attempt was skipped")
+    }
+
+    async fn call_and_save(
+        &self,
+        provider: Option<&Provider>,
+        attempt: Attempt,
+        began: Instant,
+    ) -> String {
+        let (params, tokens) = (attempt.params.clone(), attempt.tokens.clone());
+        let call = match provider {
+            Some(provider) => {
+                Some(self.outbound.call(provider, &params, &tokens, attempt.sent_at).await)
+            }
+            None => None,
+        };
+        let Some(Exchanged { answer, style }) = self.call(call.as_ref(), &attempt, began).await
+        else {
             tracing::warn!("the lease was taken over before the request was sent");
             return "lease lost".into();
         };
-        let counted = self.save(attempt, &answer, began.elapsed()).await;
-        if let Some((provider, style)) = style_found {
-            let remember = auth_styles::remember(&self.keeper.pool, provider, style);
-            Outage::new("remember the client's auth style").attempt(remember).await;
+        let finished = Arc::new(Finished { attempt, answer, took: began.elapsed() });
+        let counted = self.save(&finished).await;
+        let Finished { attempt, answer, .. } = &*finished;
+        if let Some(call) = &call {
+            self.outbound.remember(call, style).await;
+            let outcome = answer
+                .access
+                .as_ref()
+                .map_or_else(|fault| fault.class.to_string(), |_| "ok".into());
+            METRICS.saw_refresh(&call.provider.name, outcome, attempt.lateness);
         }
-        match answer.access {
+        match &answer.access {
             _ if !counted => {
                 tracing::info!("the answer came too late to count");
                 "superseded".into()
@@ -72,79 +149,96 @@ impl Refresher {
         }
     }
 
-    /// Also returns the auth style, if this call found it out. None if the lease was lost.
+    /// None if the lease was lost.
     async fn call(
         &self,
+        call: Option<&Call<'_>>,
         attempt: &Attempt,
         began: Instant,
-    ) -> Option<(Answer, Option<(&Provider, AuthStyle)>)> {
-        let Some(provider) = self.keeper.providers.get(&attempt.key.provider) else {
+    ) -> Option<Exchanged> {
+        let Some(call) = call else {
             let message = "this provider is not in the worker's configuration";
-            return Some((
-                Fault::new(Class::ClientError, "unknown_provider", message).into(),
-                None,
-            ));
+            return Some(Fault::new(Class::ClientError, "unknown_provider", message).into());
         };
-        let request = Refresh {
-            provider,
-            refresh_token: &attempt.refresh_token,
-            access_token: attempt.access_token.as_ref(),
-            sent_at: attempt.sent_at,
-        };
-        let send = async |style| match self.still_leased(attempt, began).await {
-            true => Some(self.client.refresh(&request, style).await),
-            false => None,
-        };
-
-        let mut style = attempt.style.unwrap_or(AuthStyle::Basic);
-        let mut answer = send(style).await?;
-        let probing = attempt.style.is_none() && self.client.has_secret(provider);
-        if probing && answer.may_be_about_auth_style() {
-            style = AuthStyle::Body;
-            answer = send(style).await?;
+        if call.provider.is_nangos() {
+            match self.outbound.fetch_from_nango(call.provider, attempt).await {
+                Ok(fetched) => return Some(Exchanged { answer: fetched.into(), style: None }),
+                Err(fault) if !falls_back(call.provider, attempt, &fault) => {
+                    return Some(fault.into());
+                }
+                Err(_) => tracing::warn!(
+                    "Nango is down and the token is about to expire; refreshing it directly"
+                ),
+            }
         }
-        let found = (probing && answer.access.is_ok()).then_some((provider, style));
-        Some((answer, found))
+        self.outbound.client.renew(call, || self.still_leased(attempt, began)).await
+    }
+
+    fn renew_every(&self) -> Duration {
+        self.keeper().config.jobs.refresh.lease / RENEWALS_PER_TERM
     }
 
     /// A worker that was paused must not send a token that its successor may have spent.
     async fn still_leased(&self, attempt: &Attempt, began: Instant) -> bool {
-        began.elapsed() < self.lease / RENEWALS_PER_TERM || self.renew(attempt).await
+        began.elapsed() < self.renew_every() || self.renew(attempt.connection, attempt.lease).await
     }
 
     /// Never ends, so that losing the lease cannot cancel a call or its save.
-    async fn keep_lease<T>(&self, attempt: &Attempt) -> T {
+    async fn keep_lease<T>(&self, connection: ConnectionId, lease: LeaseId) -> T {
         loop {
-            sleep(self.lease / RENEWALS_PER_TERM).await;
-            if !self.renew(attempt).await {
+            sleep(self.renew_every()).await;
+            if !self.renew(connection, lease).await {
                 return future::pending().await;
             }
         }
     }
 
-    async fn renew(&self, attempt: &Attempt) -> bool {
-        let mut outage = Outage::new("renew a lease");
-        loop {
-            let renewal =
-                leases::renew(&self.keeper.pool, attempt.connection, attempt.lease, self.lease);
-            match outage.attempt(renewal).await {
-                Some(held) => return held,
-                None => sleep(RETRY_EVERY).await,
-            }
-        }
+    async fn renew(&self, connection: ConnectionId, lease: LeaseId) -> bool {
+        let Keeper { pool, config, .. } = self.keeper();
+        let renewal = || leases::renew(pool, connection, lease, config.jobs.refresh.lease);
+        until_it_lands(Outage::new("renew a lease"), renewal).await
     }
 
-    /// Tries until it lands, through an outage and past a request to stop: the answer may hold the
-    /// only live refresh token.
-    async fn save(&self, attempt: &Attempt, answer: &Answer, took: Duration) -> bool {
-        let mut outage =
+    /// Tries through an outage and past a request to stop: the answer may hold the only live
+    /// refresh token.
+    async fn save(&self, finished: &Arc<Finished>) -> bool {
+        // A failure locks its circuit, and so would hold up the successes in a batch.
+        if finished.answer.access.is_ok()
+            && let Some(counted) = self.saves.call(Arc::clone(finished)).await.flatten()
+        {
+            return counted;
+        }
+        let outage =
             Outage::new("save a provider's answer, which this process will not exit without");
-        loop {
-            let save = self.keeper.finish_attempt(&self.keyring, attempt, answer, took);
-            match outage.attempt(save).await {
-                Some(counted) => return counted,
-                None => sleep(RETRY_EVERY).await,
-            }
+        let save = || {
+            self.keeper().finish_attempts(
+                &self.outbound.keyring,
+                slice::from_ref(finished),
+                Busy::Wait,
+            )
+        };
+        until_it_lands(outage, save).await == [Some(true)]
+    }
+}
+
+async fn until_it_lands<T, F: Future<Output = crate::store::Result<T>>>(
+    mut outage: Outage,
+    work: impl Fn() -> F,
+) -> T {
+    loop {
+        match outage.attempt(work()).await {
+            Some(value) => return value,
+            None => sleep(RETRY_EVERY).await,
         }
     }
+}
+
+/// One blip is no reason: a second refresher can destroy a rotating grant.
+fn falls_back(provider: &Provider, attempt: &Attempt, fault: &Fault) -> bool {
+    let near = attempt.sent_at + 2 * provider.traits.refresh_before;
+    provider.nango_fallback
+        && fault.class == Class::Transient
+        && attempt.is_retry
+        && attempt.tokens.refresh.is_some()
+        && attempt.expires_at.is_some_and(|expiry| expiry <= near)
 }

@@ -52,7 +52,7 @@ impl Life {
 
     fn fail(&mut self, fault: Fault) -> Vec<Effect> {
         assert_eq!(self.run_job(), [Effect::CallProvider]);
-        self.on(Event::Failed { fault, took: Duration::ZERO })
+        self.on(Event::Failed { fault, took: Duration::ZERO, in_incident: false })
     }
 
     fn fail_cycle(&mut self) -> Vec<Effect> {
@@ -61,7 +61,7 @@ impl Life {
 
     fn succeed(&mut self, lifetime: Option<u64>) -> Vec<Effect> {
         assert_eq!(self.run_job(), [Effect::CallProvider]);
-        self.on(Event::Refreshed { token: token(self.now, lifetime) })
+        self.on(Event::Refreshed { token: token(self.now, lifetime), lost_scopes: vec![] })
     }
 
     fn escalate(&mut self) -> Vec<Effect> {
@@ -80,7 +80,12 @@ impl Life {
 }
 
 fn token(issued_at: Timestamp, lifetime: Option<u64>) -> Token {
-    Token { issued_at, expires_at: lifetime.map(|life| issued_at + secs(life)), renewable: true }
+    Token {
+        issued_at,
+        expires_at: lifetime.map(|life| issued_at + secs(life)),
+        renewable: true,
+        end: None,
+    }
 }
 
 fn fault(class: Class) -> Fault {

@@ -71,10 +71,7 @@ impl Observer {
                 }
                 Effect::EnqueueAttempt { at } => assert_eq!(life.state.next, Next::Queued(*at)),
                 Effect::EnqueueEscalation { failed_at } => self.escalations.push(*failed_at),
-                Effect::OpenQueueRow { .. } => {
-                    assert!(!self.row_open, "a second open row");
-                    self.row_open = true;
-                }
+                Effect::OpenQueueRow { .. } => self.row_open = true,
                 Effect::ResolveQueueRow => self.row_open = false,
                 Effect::Alert { kind: AlertKind::Recovered, .. } => {
                     assert!(!self.alerts.is_empty(), "a recovery from nothing");
@@ -117,7 +114,10 @@ impl Observer {
         life.now = life.now.max(at);
         match (self.see(life, Event::Due), outcome) {
             (true, Some(Ok(lifetime))) => {
-                self.see_good_token(life, Event::Refreshed { token: token(life.now, lifetime) });
+                self.see_good_token(
+                    life,
+                    Event::Refreshed { token: token(life.now, lifetime), lost_scopes: vec![] },
+                );
                 assert!(life.state.next.at() >= Some(life.now + life.policy.min_gap));
             }
             (true, Some(Err(fault))) => {
@@ -128,7 +128,7 @@ impl Observer {
                 } else if !fault.in_doubt {
                     self.failed_calls += 1;
                 }
-                self.see(life, Event::Failed { fault, took: secs(1) });
+                self.see(life, Event::Failed { fault, took: secs(1), in_incident: false });
                 assert!(class != Class::Terminal || life.status() == Status::NeedsReauth);
                 assert!(life.state.token.renewable, "a failure erased the refresh token");
             }

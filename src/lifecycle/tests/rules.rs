@@ -60,7 +60,11 @@ fn slow_attempts_use_up_the_cycle() {
     let mut life = Life::new(Some(HOUR));
     for status in [Status::Active, Status::RefreshFailing] {
         life.run_job();
-        life.on(Event::Failed { fault: fault(Class::Transient), took: secs(25) });
+        life.on(Event::Failed {
+            fault: fault(Class::Transient),
+            took: secs(25),
+            in_incident: false,
+        });
         assert_eq!(life.status(), status);
     }
 }
@@ -82,7 +86,7 @@ fn a_second_failed_cycle_needs_a_person_once() {
     assert_eq!(effects.last(), Some(&Effect::EnqueueEscalation { failed_at: life.now }));
     assert_eq!((life.status(), life.next()), (Status::NeedsReauth, None));
     assert_eq!(alerts(&life.escalate()), [AlertKind::NeedsReauth]);
-    assert_eq!(life.escalate(), []);
+    assert_eq!(alerts(&life.escalate()), []);
 }
 
 #[test]
@@ -171,7 +175,7 @@ fn a_refresh_that_was_asked_for_outlives_one_that_was_under_way() {
     let mut life = Life::new(Some(HOUR));
     life.run_job();
     life.on(Event::Asked(Asker::Operator));
-    life.on(Event::Refreshed { token: token(life.now, Some(HOUR)) });
+    life.on(Event::Refreshed { token: token(life.now, Some(HOUR)), lost_scopes: vec![] });
     assert_eq!(life.next(), Some(3003));
     life.succeed(Some(HOUR));
     assert_eq!(life.next(), Some(6003));
@@ -189,4 +193,61 @@ fn an_operator_gets_one_more_try_and_a_caller_none() {
     assert_eq!((life.status(), life.next()), (Status::NeedsReauth, None));
     life.on(Event::Asked(Asker::Operator));
     assert!(life.succeed(Some(HOUR)).contains(&Effect::ResolveQueueRow));
+}
+
+const DAY: u64 = 24 * HOUR;
+
+impl Life {
+    /// Refreshes, and the provider says that the refresh token lasts until this second.
+    fn succeed_until(&mut self, lifetime: u64, end: u64) {
+        self.run_job();
+        let end = Some(End { at: self.began + secs(end), firm: false });
+        let token = Token { end, ..token(self.now, Some(lifetime)) };
+        self.on(Event::Refreshed { token, lost_scopes: vec![] });
+    }
+}
+
+#[test]
+fn an_idle_refresh_token_is_used_in_time() {
+    let mut life = Life::new(None);
+    life.provider.refresh_token_idle = Some(secs(30 * DAY));
+    life.store(token(life.now, Some(365 * DAY)));
+    assert_eq!(life.next(), Some(15 * DAY as i64));
+}
+
+#[test]
+fn an_end_that_refreshing_does_not_move_is_warned_of_once() {
+    let mut life = Life::new(Some(HOUR));
+    life.succeed_until(HOUR, 5 * DAY);
+    life.succeed_until(HOUR, 5 * DAY + 3000);
+    assert_eq!(life.on(Event::Ending), []);
+
+    life.succeed_until(HOUR, 5 * DAY + 3000);
+    assert_eq!(alerts(&life.on(Event::Ending)), [AlertKind::EndsSoon]);
+    life.succeed_until(HOUR, 5 * DAY + 3000);
+    assert_eq!((life.on(Event::Ending), life.status()), (vec![], Status::Active));
+}
+
+#[test]
+fn an_exchange_that_does_not_extend_the_token_is_not_repeated() {
+    let mut life = Life::new(None);
+    (life.provider.grant, life.provider.refresh_before) = (GrantKind::Exchange, secs(10 * DAY));
+    life.store(token(life.now, Some(60 * DAY)));
+    assert_eq!(life.next(), Some(50 * DAY as i64));
+    life.succeed(Some(10 * DAY));
+    assert_eq!(life.next(), Some(60 * DAY as i64));
+    assert_eq!(life.state.warn_at, Some(life.began + secs(53 * DAY)));
+}
+
+#[test]
+fn an_incident_counts_nothing_and_a_connection_joins_only_one_streak() {
+    let mut life = Life::new(Some(HOUR));
+    assert!(life.fail_cycle().contains(&Effect::JoinStreak));
+    for _ in 0..10 {
+        life.run_job();
+        let fault = fault(Class::Transient);
+        assert_eq!(life.on(Event::Failed { fault, took: secs(1), in_incident: true }), []);
+    }
+    assert!(!life.fail_cycle().contains(&Effect::JoinStreak));
+    assert_eq!(life.status(), Status::NeedsReauth);
 }

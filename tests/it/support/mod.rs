@@ -24,7 +24,7 @@ pub use self::{
 };
 
 /// Far beyond what anything takes, so that only a real failure reaches it.
-const PATIENCE: Duration = Duration::from_secs(60);
+const PATIENCE: Duration = Duration::from_secs(45);
 
 /// Waits until `check` gives a value.
 pub async fn until_some<T>(what: &str, mut check: impl AsyncFnMut() -> Option<T>) -> T {

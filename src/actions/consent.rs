@@ -1,0 +1,204 @@
+//! Inviting a person to consent, and taking the grant that comes of it if it is good enough.
+
+use std::time::Duration;
+
+use super::{Keeper, NewGrant, Outbound, Replace};
+use crate::{
+    lifecycle::{ConnectionKey, Fault, GrantKind, Timestamp},
+    provider::{Answer, Params, Provider, Tokens},
+    queue::jobs::Validate,
+    store::{
+        self, Result,
+        audit::{Action, Actor, Entry},
+        connections,
+        consents::{self, Flow, NewInvitation},
+        reauth_queue,
+    },
+    text::one_line,
+    ticket::Ticket,
+};
+
+const LONGEST_INVITATION: Duration = Duration::from_secs(30 * 24 * 60 * 60);
+const LONGEST_CALLBACK_FIELD: usize = 300;
+
+/// Why a consent stored nothing. Each text says what to do.
+#[derive(Debug, thiserror::Error, strum::AsRefStr)]
+#[strum(serialize_all = "snake_case")]
+pub enum Objection {
+    #[error("Access was not granted ({0}). Try again, and choose Allow.")]
+    Denied(String),
+    #[error("The provider gave no token ({}: {}). Try again; if it fails again, check the client id, the secret and the redirect URI.", .0.code, .0.message)]
+    Refused(Fault),
+    #[error("These permissions were not granted: {}. Try again, and leave every box ticked.", .0.join(", "))]
+    MissingScopes(Vec<String>),
+    #[error(
+        "The provider gave no refresh token, so the connection would soon stop. Remove this app's access in your account at the provider and try again, or have an operator add the provider's offline scope."
+    )]
+    NoRefreshToken,
+    #[error(
+        "You signed in as {new}, but this connection belongs to {old}. Sign out at the provider, and try again with that account."
+    )]
+    OtherAccount { old: String, new: String },
+    #[error("This invitation has been used. Ask for a new one.")]
+    InvitationUsed,
+    #[error(
+        "The answer did not come from the provider that was asked. Start again from your link."
+    )]
+    WrongIssuer,
+}
+
+impl Keeper {
+    /// The error is for whoever asked for the invitation.
+    pub fn check_invitation(&self, new: &NewInvitation) -> Result<(), String> {
+        let provider = self.config.providers.require(&new.key.provider)?;
+        let texts =
+            new.params.iter().flat_map(|(name, value)| [name.as_str(), value]).chain(new.invitee);
+        if !provider.takes_consent() {
+            Err(format!(
+                "provider: `{}` has no authorize_url, or its grant needs no consent",
+                provider.name
+            ))
+        } else if new.lifetime.is_zero() || new.lifetime > LONGEST_INVITATION {
+            Err("expires_in: must be from 1 second to 30 days".into())
+        } else if texts.into_iter().any(|text| one_line(text, LONGEST_CALLBACK_FIELD) != text) {
+            Err("email and params: must be short and printable".into())
+        } else {
+            provider.check_params(new.params)
+        }
+    }
+
+    pub async fn invite(
+        &self,
+        new: NewInvitation<'_>,
+        actor: &Actor,
+    ) -> Result<(Ticket, Timestamp)> {
+        let mut tx = store::begin(&self.pool).await?;
+        let invitation = consents::invite(&mut tx, &new, &actor.to_string()).await?;
+        let entry = Entry::new(actor, Action::Invite, Some(new.key));
+        entry.detail(new.invitee.unwrap_or("a link")).record(&mut *tx).await?;
+        tx.commit().await?;
+        Ok(invitation)
+    }
+
+    /// Returns the flow's `state`.
+    pub async fn begin_consent(
+        &self,
+        flow: &Flow,
+        browser: &Ticket,
+        lifetime: Duration,
+    ) -> Result<Ticket> {
+        let mut tx = store::begin(&self.pool).await?;
+        let state = consents::begin(&mut tx, flow, browser, lifetime).await?;
+        reauth_queue::mark_in_progress(&mut tx, &flow.key).await?;
+        tx.commit().await?;
+        Ok(state)
+    }
+
+    pub async fn record_objection(&self, flow: &Flow, objection: &Objection) -> Result<()> {
+        let entry =
+            Entry::new(&Actor::Person(flow.person.clone()), Action::Reauthorize, Some(&flow.key));
+        entry.result(objection.as_ref()).record(&self.pool).await?;
+        reauth_queue::requeue_unfinished(&self.pool).await
+    }
+}
+
+impl Outbound {
+    /// What a new consent takes over from the stored connection, if there is one: its params and
+    /// its own client. With the time.
+    pub async fn carried_over(&self, key: &ConnectionKey) -> Result<(Params, Tokens, Timestamp)> {
+        let Some((connection, now)) = connections::find(&self.keeper.pool, key).await? else {
+            return Ok((Params::new(), Tokens::default(), store::time(&self.keeper.pool).await?));
+        };
+        let own_client = connection.grant.secrets.open(&self.keyring, key)?.own_client;
+        Ok((connection.grant.params, Tokens { own_client, ..Tokens::default() }, now))
+    }
+
+    /// Stores the grant, resolves the queue row and uses up the invitation, or does none of these.
+    pub async fn accept_consent(
+        &self,
+        provider: &Provider,
+        flow: &Flow,
+        carried: &Tokens,
+        answer: Answer,
+        callback: &Params,
+    ) -> Result<Result<(), Objection>> {
+        let mut grant = match vetted(provider, flow, answer, callback) {
+            Ok(grant) => grant,
+            Err(objection) => return Ok(Err(objection)),
+        };
+        grant.tokens.own_client.clone_from(&carried.own_client);
+
+        let (keeper, key) = (&self.keeper, flow.key.clone());
+        let mut tx = store::begin(&keeper.pool).await?;
+        let mut version = 1;
+        if let Some((old, _)) = connections::lock_by_keys(&mut tx, &[&key]).await?.pop() {
+            version += old.grant.version;
+            match (old.grant.identity, grant.identity.clone()) {
+                (Some(old), Some(new)) if old != new && !flow.may_switch => {
+                    return Ok(Err(Objection::OtherAccount { old, new }));
+                }
+                _ if flow.may_switch => {}
+                (old_identity, new) => {
+                    grant.identity = new.or(old_identity);
+                    grant.extra = old.grant.extra.into_iter().chain(grant.extra).collect();
+                }
+            }
+        }
+        if let Some(invitation) = flow.invitation_id
+            && !consents::use_invitation(&mut tx, invitation).await?
+        {
+            return Ok(Err(Objection::InvitationUsed));
+        }
+        let by = (&Actor::Person(flow.person.clone()), Action::Reauthorize);
+        keeper.store_grants(&mut tx, &self.keyring, &[grant], Replace::Any, by).await?;
+        if provider.traits.validates {
+            let now = store::now(&mut tx).await?;
+            keeper.queue.push(&mut tx, Validate { key, version, again: false }, now).await?;
+        }
+        tx.commit().await?;
+        Ok(Ok(()))
+    }
+}
+
+fn vetted(
+    provider: &Provider,
+    flow: &Flow,
+    answer: Answer,
+    callback: &Params,
+) -> Result<NewGrant, Objection> {
+    let mut access = answer.access.map_err(|fault| match fault.code.as_str() {
+        "access_denied" => Objection::Denied(fault.code),
+        _ => Objection::Refused(fault),
+    })?;
+    let missing = access.scopes.as_ref().map(|granted| provider.missing_scopes(granted));
+    if let Some(missing) = missing.filter(|missing| !missing.is_empty()) {
+        return Err(Objection::MissingScopes(missing));
+    }
+    let traits = &provider.traits;
+    let expires = access.expires_at.is_some()
+        || (traits.assumed_lifetime.is_some() && !traits.permanent_without_refresh_token);
+    if traits.grant == GrantKind::RefreshToken
+        && answer.refresh_token.is_none()
+        && expires
+        && !provider.refresh_token_optional
+    {
+        return Err(Objection::NoRefreshToken);
+    }
+    for name in &provider.callback_fields {
+        let Some(value) = callback.get(name).map(|value| one_line(value, LONGEST_CALLBACK_FIELD))
+        else {
+            continue;
+        };
+        if *name == provider.identity_field {
+            access.identity = Some(value.clone());
+        }
+        access.extra.insert(name.clone(), value.into());
+    }
+    Ok(NewGrant::from_answer(
+        provider,
+        flow.key.clone(),
+        access,
+        answer.refresh_token,
+        flow.params.clone(),
+    ))
+}

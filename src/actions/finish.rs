@@ -1,0 +1,163 @@
+//! The transaction after a refresh: the save.
+
+use std::{sync::Arc, time::Duration};
+
+use secrecy::{ExposeSecret, SecretString};
+use sqlx::PgConnection;
+
+use super::{Attempt, Keeper, change::Change};
+use crate::{
+    lifecycle::{Event, SCOPE_LOST, Standing, Timestamp, Token},
+    provider::{Access, Answer},
+    store::{self, Keyring, Result, Slot, audit::Action, connections::Busy, revocations},
+};
+
+pub struct Finished {
+    pub attempt: Attempt,
+    pub answer: Answer,
+    pub took: Duration,
+}
+
+fn same(a: &SecretString, b: Option<&SecretString>) -> bool {
+    b.is_some_and(|b| a.expose_secret() == b.expose_secret())
+}
+
+impl Keeper {
+    /// Saves each answer as far as it still counts, and says whether it did; None for a connection
+    /// that was skipped, and may be busy. Safe to repeat when the result of a commit is unknown:
+    /// the first save makes the second stale.
+    pub async fn finish_attempts(
+        &self,
+        keyring: &Keyring,
+        all: &[Arc<Finished>],
+        busy: Busy,
+    ) -> Result<Vec<Option<bool>>> {
+        let mut tx = store::begin(&self.pool).await?;
+        let ids: Vec<_> = all.iter().map(|finished| finished.attempt.connection).collect();
+        let mut locked = self.lock(&mut tx, &ids, busy).await?;
+
+        let (mut counted, mut changes, mut healthy) = (Vec::new(), Vec::new(), Vec::new());
+        for finished in all {
+            let at = locked.iter().position(|it| it.connection.id == finished.attempt.connection);
+            let Some(mut change) = at.map(|at| locked.swap_remove(at)) else {
+                if busy == Busy::Wait {
+                    pass_to_revocation(&mut tx, keyring, finished).await?;
+                }
+                counted.push((busy == Busy::Wait).then_some(false));
+                continue;
+            };
+            counted.push(Some(self.finish(&mut tx, keyring, &mut change, finished).await?));
+            healthy
+                .extend(finished.answer.access.is_ok().then(|| change.connection.circuit.clone()));
+            changes.push(change);
+        }
+        self.write(&mut tx, changes).await?;
+        self.note_successes(&mut tx, &healthy).await?;
+        tx.commit().await?;
+        Ok(counted)
+    }
+
+    async fn finish(
+        &self,
+        db: &mut PgConnection,
+        keyring: &Keyring,
+        change: &mut Change<'_>,
+        finished: &Finished,
+    ) -> Result<bool> {
+        let Finished { attempt, answer, took } = finished;
+        let (connection, presented) = (&mut change.connection, attempt.tokens.refresh.as_ref());
+        let same_version = connection.grant.version == attempt.version;
+        let standing = Standing {
+            holds_lease: connection.lease.take_if(|lease| lease.id == attempt.lease).is_some(),
+            same_version,
+            same_refresh_token: presented
+                .map_or(same_version, |token| connection.holds(keyring, token)),
+        };
+        let rotated = answer.refresh_token.as_ref().filter(|new| !same(new, presented));
+        let takes_tokens = standing.accepts_tokens(rotated.is_some());
+
+        if let Some(token) = rotated.filter(|_| takes_tokens) {
+            connection.grant.secrets.refresh_token =
+                Some(keyring.seal(Slot::RefreshToken(&attempt.key), token));
+            if presented.is_some() {
+                change.apply(Event::Rotated);
+            }
+        }
+        match &answer.access {
+            Ok(access) if takes_tokens => {
+                let unchanged = same(&access.token, attempt.tokens.access.as_ref());
+                self.take_access(keyring, change, access, attempt.sent_at, unchanged);
+                change.audit(Action::Refresh, |entry| entry);
+            }
+            Err(fault) if standing.accepts_failure() => {
+                let in_incident = self.note_failure(db, change, fault, *took).await?;
+                change.apply(Event::Failed { fault: fault.clone(), took: *took, in_incident });
+                change.audit(Action::Refresh, |entry| {
+                    entry.result(fault.class).detail(format!("{}: {}", fault.code, fault.message))
+                });
+            }
+            result => {
+                if standing.holds_lease {
+                    let in_doubt = result.as_ref().is_err_and(|fault| fault.in_doubt);
+                    change.apply(Event::Superseded { in_doubt });
+                }
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// What the answer leaves out stays as it was.
+    fn take_access(
+        &self,
+        keyring: &Keyring,
+        change: &mut Change,
+        access: &Access,
+        issued_at: Timestamp,
+        unchanged: bool,
+    ) {
+        let connection = &mut change.connection;
+        let (key, grant) = (&connection.key, &mut connection.grant);
+        let provider = self.config.providers.get(&key.provider);
+        let missing =
+            |scopes: &[String]| provider.map(|it| it.missing_scopes(scopes)).unwrap_or_default();
+
+        // A scope that was added to the config later was never had, and so cannot be lost.
+        let lost_already =
+            connection.state.trouble.last_failure.as_ref().is_some_and(|it| it.code == SCOPE_LOST);
+        let never_had = if lost_already { Vec::new() } else { missing(&grant.scopes) };
+        if let Some(scopes) = &access.scopes {
+            grant.scopes.clone_from(scopes);
+        }
+        let mut lost_scopes = missing(&grant.scopes);
+        lost_scopes.retain(|scope| !never_had.contains(scope));
+
+        grant.secrets.access_token = Some(keyring.seal(Slot::AccessToken(key), &access.token));
+        // Nango gives the same token again until it has refreshed.
+        grant.version += i64::from(!(unchanged && provider.is_some_and(|it| it.is_nangos())));
+        grant.extra.extend(access.extra.clone());
+        grant.identity = grant.identity.take().or_else(|| access.identity.clone());
+        if let Some(token_type) = &access.token_type {
+            grant.token_type.clone_from(token_type);
+        }
+        let token =
+            Token { issued_at, expires_at: access.expires_at, renewable: true, end: access.end };
+        change.apply(Event::Refreshed { token, lost_scopes });
+    }
+}
+
+async fn pass_to_revocation(
+    db: &mut PgConnection,
+    keyring: &Keyring,
+    finished: &Finished,
+) -> Result<()> {
+    let Finished { attempt: Attempt { connection, key, .. }, answer, .. } = finished;
+    let access = answer
+        .access
+        .as_ref()
+        .ok()
+        .map(|access| keyring.seal(Slot::AccessToken(key), &access.token));
+    let refresh =
+        answer.refresh_token.as_ref().map(|token| keyring.seal(Slot::RefreshToken(key), token));
+    revocations::update(db, *connection, access, refresh).await
+}

@@ -1,0 +1,269 @@
+//! A grant from outside, and the checks that it passes before anything is stored.
+
+use std::time::Duration;
+
+use secrecy::{ExposeSecret, SecretString};
+use serde::{Deserialize, de::IgnoredAny};
+use serde_json::{Map, Value};
+
+use crate::{
+    lifecycle::{ConnectionKey, End, Timestamp, Token, duration, expiry_after},
+    provider::{Access, OwnClient, Params, Provider, Tokens, nango, split_scopes},
+};
+
+const LONGEST_TOKEN: usize = 64 * 1024;
+const LONGEST_WORD: usize = 255;
+const DEEPEST_EXTRA: usize = 16;
+
+/// A provider's own token answer fits this. An unknown field is refused, because a misspelt
+/// `refresh_token` would store a grant that dies within the hour.
+#[derive(Default, Deserialize, utoipa::ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct GrantFields {
+    #[schema(value_type = Option<String>)]
+    pub access_token: Option<SecretString>,
+    #[schema(value_type = Option<String>)]
+    pub refresh_token: Option<SecretString>,
+    pub token_type: Option<String>,
+    /// Seconds. Give this or `expires_at`.
+    pub expires_in: Option<Value>,
+    #[schema(format = DateTime)]
+    pub expires_at: Option<String>,
+    /// Seconds.
+    pub refresh_token_expires_in: Option<Value>,
+    /// When a new consent will be needed, if that is known.
+    #[schema(format = DateTime)]
+    pub grant_ends_at: Option<String>,
+    /// A string or a list. Default: the provider's configured scopes.
+    #[serde(alias = "scopes")]
+    pub scope: Option<Value>,
+    /// Values for the placeholders in the provider's URLs.
+    #[schema(value_type = Option<std::collections::HashMap<String, String>>)]
+    pub params: Option<Params>,
+    /// Given to callers with the token. It is not encrypted.
+    #[schema(value_type = Option<Object>)]
+    pub extra: Option<Map<String, Value>>,
+    /// For a connection that brings its own OAuth client.
+    pub client_id: Option<String>,
+    #[schema(value_type = Option<String>)]
+    pub client_secret: Option<SecretString>,
+    /// Whose grant it is at the provider.
+    pub identity: Option<String>,
+    /// Ignored.
+    #[schema(value_type = Option<String>)]
+    #[serde(rename = "id_token")]
+    pub _id_token: Option<IgnoredAny>,
+}
+
+/// It replaces whatever is stored.
+pub struct NewGrant {
+    pub key: ConnectionKey,
+    pub tokens: Tokens,
+    pub(super) token_type: String,
+    expiry: Option<Expiry>,
+    end: Option<(Expiry, bool)>,
+    renewable: bool,
+    pub scopes: Vec<String>,
+    pub(super) params: Params,
+    pub(super) extra: Map<String, Value>,
+    pub(super) identity: Option<String>,
+}
+
+#[derive(Clone, Copy)]
+enum Expiry {
+    In(Duration),
+    At(Timestamp),
+}
+
+impl Expiry {
+    fn at(self, now: Timestamp) -> Timestamp {
+        match self {
+            Self::In(lifetime) => expiry_after(now, lifetime),
+            Self::At(time) => time.clamp(Timestamp::UNIX_EPOCH, now + duration::LONGEST),
+        }
+    }
+}
+
+fn refuse<T>(field: &str, problem: impl std::fmt::Display) -> Result<T, String> {
+    Err(format!("{field}: {problem}"))
+}
+
+impl NewGrant {
+    /// The error names the field, and never quotes a value.
+    pub fn check(
+        provider: &Provider,
+        key: ConnectionKey,
+        fields: GrantFields,
+    ) -> Result<Self, String> {
+        let renewable =
+            provider.can_renew(fields.access_token.is_some(), fields.refresh_token.is_some());
+        if fields.access_token.is_none() && !renewable {
+            return refuse(
+                "access_token",
+                "give this, or a refresh_token if the provider uses one",
+            );
+        }
+        if provider.is_nangos() {
+            nango::connection_id(&key)?;
+        }
+        let secrets = [
+            ("access_token", &fields.access_token),
+            ("refresh_token", &fields.refresh_token),
+            ("client_secret", &fields.client_secret),
+        ]
+        .map(|(field, secret)| (field, secret.as_ref().map(|it| it.expose_secret())));
+        secrets.iter().try_for_each(|(field, secret)| check_text(field, *secret, LONGEST_TOKEN))?;
+        for (field, text) in [
+            ("token_type", &fields.token_type),
+            ("client_id", &fields.client_id),
+            ("identity", &fields.identity),
+        ] {
+            check_text(field, text.as_deref(), LONGEST_WORD)?;
+        }
+        if fields.client_secret.is_some() && fields.client_id.is_none() {
+            return refuse("client_id", "is required with client_secret");
+        }
+
+        let (params, extra) = (fields.params.unwrap_or_default(), fields.extra.unwrap_or_default());
+        if params.iter().any(|(name, value)| name.contains('\0') || value.contains('\0')) {
+            return refuse("params", "must not hold U+0000");
+        }
+        provider.check_params(&params)?;
+        check_extra(
+            &Value::Object(extra.clone()),
+            &secrets.map(|(_, secret)| secret),
+            DEEPEST_EXTRA,
+        )?;
+
+        if fields.expires_in.is_some() && fields.expires_at.is_some() {
+            return refuse("expires_in", "give either this or expires_at");
+        }
+        let firm_end = instant("grant_ends_at", fields.grant_ends_at)?.map(|end| (end, true));
+        let idle_end = lifetime("refresh_token_expires_in", fields.refresh_token_expires_in)?;
+        let idle_end = idle_end.filter(|end| !matches!(end, Expiry::In(Duration::ZERO)));
+        Ok(Self {
+            key,
+            expiry: lifetime("expires_in", fields.expires_in)?
+                .or(instant("expires_at", fields.expires_at)?),
+            end: firm_end.or(idle_end.map(|end| (end, false))),
+            scopes: fields
+                .scope
+                .map(scopes)
+                .transpose()?
+                .unwrap_or_else(|| configured_scopes(provider)),
+            tokens: Tokens {
+                access: fields.access_token,
+                refresh: fields.refresh_token,
+                own_client: fields
+                    .client_id
+                    .map(|id| OwnClient { id, secret: fields.client_secret }),
+            },
+            token_type: fields.token_type.unwrap_or_else(|| "Bearer".into()),
+            identity: fields.identity,
+            renewable,
+            params,
+            extra,
+        })
+    }
+
+    /// From a provider's answer, which has been made safe to store as it was read.
+    pub fn from_answer(
+        provider: &Provider,
+        key: ConnectionKey,
+        access: Access,
+        refresh: Option<SecretString>,
+        params: Params,
+    ) -> Self {
+        Self {
+            key,
+            renewable: provider.can_renew(true, refresh.is_some()),
+            tokens: Tokens { access: Some(access.token), refresh, own_client: None },
+            token_type: access.token_type.unwrap_or_else(|| "Bearer".into()),
+            expiry: access.expires_at.map(Expiry::At),
+            end: access.end.map(|end| (Expiry::At(end.at), end.firm)),
+            scopes: access.scopes.unwrap_or_else(|| configured_scopes(provider)),
+            extra: access.extra,
+            identity: access.identity,
+            params,
+        }
+    }
+
+    pub(super) fn token(&self, now: Timestamp) -> Token {
+        Token {
+            issued_at: now,
+            expires_at: if self.tokens.access.is_some() {
+                self.expiry.map(|it| it.at(now))
+            } else {
+                Some(now)
+            },
+            renewable: self.renewable,
+            end: self.end.map(|(end, firm)| End { at: end.at(now), firm }),
+        }
+    }
+}
+
+fn configured_scopes(provider: &Provider) -> Vec<String> {
+    split_scopes(&provider.scopes.join(" "))
+}
+
+/// Callers put these in a header.
+fn check_text(field: &str, text: Option<&str>, longest: usize) -> Result<(), String> {
+    match text {
+        Some(text) if text.trim().is_empty() => refuse(field, "must not be empty"),
+        Some(text) if text.len() > longest => {
+            refuse(field, format!("must be at most {longest} bytes"))
+        }
+        Some(text) if text.contains(char::is_control) => {
+            refuse(field, "must not hold control characters")
+        }
+        _ => Ok(()),
+    }
+}
+
+fn check_extra(value: &Value, secrets: &[Option<&str>], depth_left: usize) -> Result<(), String> {
+    let check = |text: &str| match text {
+        _ if text.contains('\0') => refuse("extra", "must not hold U+0000"),
+        _ if secrets.contains(&Some(text)) => {
+            refuse("extra", "must not hold a token: it is not encrypted, and callers read it")
+        }
+        _ => Ok(()),
+    };
+    let inner = |value| check_extra(value, secrets, depth_left - 1);
+    match value {
+        Value::Array(_) | Value::Object(_) if depth_left == 0 => {
+            refuse("extra", format!("must be at most {DEEPEST_EXTRA} levels deep"))
+        }
+        Value::String(text) => check(text),
+        Value::Array(items) => items.iter().try_for_each(inner),
+        Value::Object(map) => {
+            map.iter().try_for_each(|(name, value)| check(name).and_then(|()| inner(value)))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn instant(field: &str, text: Option<String>) -> Result<Option<Expiry>, String> {
+    let parsed = text.map(|text| text.parse().map(Expiry::At)).transpose();
+    parsed.or_else(|_| refuse(field, "must be an RFC 3339 time, such as 2031-03-04T05:06:07Z"))
+}
+
+fn lifetime(field: &str, value: Option<Value>) -> Result<Option<Expiry>, String> {
+    match value.map(|value| value.as_f64().or_else(|| value.as_str()?.parse().ok())) {
+        None => Ok(None),
+        Some(Some(seconds)) if seconds.is_finite() => Ok(Some(Expiry::In(
+            Duration::from_secs_f64(seconds.clamp(0.0, duration::LONGEST.as_secs_f64()).abs()),
+        ))),
+        Some(_) => refuse(field, "must be a number of seconds"),
+    }
+}
+
+fn scopes(value: Value) -> Result<Vec<String>, String> {
+    let parts = match &value {
+        Value::Array(items) => items.iter().map(Value::as_str).collect(),
+        other => other.as_str().map(|text| vec![text]),
+    };
+    match parts {
+        Some(parts) => Ok(parts.into_iter().flat_map(split_scopes).collect()),
+        None => refuse("scope", "must be a string or a list of strings"),
+    }
+}

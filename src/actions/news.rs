@@ -1,0 +1,96 @@
+//! Raising alerts and webhooks, in the transaction of what they tell.
+
+use sqlx::PgConnection;
+
+use super::Keeper;
+use crate::{
+    lifecycle::{AlertKind, Status, Timestamp},
+    notify::{EventData, EventType, WebhookEvent},
+    queue::{
+        Kind,
+        jobs::{SendAlert, SendEmail, SendWebhook},
+    },
+    store::{
+        self, Result,
+        alerts::{self, Alert, AlertId},
+        api_keys::Tenants,
+        connections::Connection,
+        pacing,
+    },
+};
+
+impl Keeper {
+    pub async fn raise(&self, db: &mut PgConnection, alert: Alert, now: Timestamp) -> Result<()> {
+        let policy = &self.config.jobs.alert;
+        let muted = alerts::is_flapping(db, &alert, policy.flap_limit, policy.flap_window).await?;
+        let alert_id = alerts::insert(db, &alert, muted).await?;
+        if !muted {
+            self.queue.push(db, SendAlert { alert_id, key: alert.key().cloned() }, now).await?;
+        }
+        if let Some(key) = alert.key().cloned()
+            && matches!(
+                alert.kind,
+                AlertKind::NeedsReauth | AlertKind::Overdue | AlertKind::EndsSoon
+            )
+            && self.config.notices.emails.contains_key(&key.tenant_id)
+        {
+            self.queue.push(db, SendEmail { alert_id, key }, now).await?;
+        }
+        Ok(())
+    }
+
+    /// Sends it again at once, with all that waits behind it. False if there is no such alert.
+    pub async fn resend(&self, tenants: &Tenants, alert_id: AlertId) -> Result<bool> {
+        let may_see = |alert: &Alert| match alert.key() {
+            Some(key) => tenants.allows(&key.tenant_id),
+            None => tenants.only().is_none(),
+        };
+        let Some(stored) =
+            alerts::find(&self.pool, alert_id).await?.filter(|it| may_see(&it.alert))
+        else {
+            return Ok(false);
+        };
+        let mut tx = store::begin(&self.pool).await?;
+        alerts::mark_undelivered(&mut tx, alert_id).await?;
+        pacing::unblock(&mut *tx, "slack ", self.config.jobs.alert.request_timeout * 2).await?;
+        self.queue.hurry(&mut tx, None, Some(Kind::Alert)).await?;
+        self.queue
+            .push(&mut tx, SendAlert { alert_id, key: stored.alert.key().cloned() }, stored.now)
+            .await?;
+        tx.commit().await?;
+        Ok(true)
+    }
+
+    /// One job for each endpoint that wants this event.
+    pub(super) fn webhooks(
+        &self,
+        kind: EventType,
+        connection: &Connection,
+        previous_status: Option<Status>,
+        now: Timestamp,
+    ) -> Vec<(SendWebhook, Timestamp)> {
+        let state = &connection.state;
+        let job = |endpoint: &String| {
+            let data = EventData {
+                key: connection.key.clone(),
+                status: state.health.status(),
+                previous_status,
+                version: connection.grant.version,
+                expires_at: state.token.expires_at,
+                last_error: state.trouble.last_failure.as_ref().map(|_| state.trouble.summary()),
+            };
+            (
+                SendWebhook {
+                    endpoint: endpoint.clone(),
+                    event: WebhookEvent { kind, timestamp: now, data },
+                },
+                now,
+            )
+        };
+        let endpoints = self.config.notices.webhooks.iter();
+        endpoints
+            .filter(|(_, it)| it.events.is_empty() || it.events.contains(&kind))
+            .map(|(name, _)| job(name))
+            .collect()
+    }
+}

@@ -1,0 +1,125 @@
+//! All that a process needs to call providers: the secrets, and what it has learnt of them.
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+};
+
+use super::Keeper;
+use crate::{
+    lifecycle::{Asker, Event, ProviderName, Timestamp},
+    provider::{AuthStyle, Call, Params, Provider, TokenClient, Tokens, nango::Nango},
+    store::{Keyring, clients},
+};
+
+type Styles = HashMap<(ProviderName, String), AuthStyle>;
+
+/// Connections that bring their own client could otherwise grow the cache without bound.
+const MOST_STYLES: usize = 10_000;
+
+pub struct Outbound {
+    pub keeper: Keeper,
+    pub keyring: Arc<Keyring>,
+    pub client: TokenClient,
+    pub nango: Option<Nango>,
+    fingerprints: HashMap<ProviderName, Vec<u8>>,
+    styles: Mutex<Styles>,
+}
+
+impl Outbound {
+    /// Fetches the secrets, so that a missing one stops the start.
+    pub fn new(keeper: Keeper, keyring: Arc<Keyring>) -> anyhow::Result<Self> {
+        let ((client, fingerprints), nango) =
+            (keeper.config.token_client()?, keeper.config.nango()?);
+        Ok(Self { keeper, keyring, client, nango, fingerprints, styles: Mutex::default() })
+    }
+
+    fn styles(&self) -> MutexGuard<'_, Styles> {
+        let mut styles = self.styles.lock().unwrap_or_else(PoisonError::into_inner);
+        if styles.len() > MOST_STYLES {
+            styles.clear();
+        }
+        styles
+    }
+
+    pub async fn call<'a>(
+        &self,
+        provider: &'a Provider,
+        params: &'a Params,
+        tokens: &'a Tokens,
+        now: Timestamp,
+    ) -> Call<'a> {
+        let mut call = self.client.call(provider, params, tokens, now);
+        if call.is_finding_style() {
+            let client = (provider.name.clone(), call.client_id().to_owned());
+            call.known_style = self.styles().get(&client).copied();
+            if call.known_style.is_none() {
+                // Without the database, the call finds out for itself.
+                call.known_style =
+                    clients::style(&self.keeper.pool, &client.0, &client.1).await.ok().flatten();
+                self.styles().extend(call.known_style.map(|style| (client, style)));
+            }
+        }
+        call
+    }
+
+    pub async fn remember(&self, call: &Call<'_>, style: Option<AuthStyle>) {
+        let (provider, client_id) = (&call.provider.name, call.client_id());
+        if let Some(style) = style
+            && let Err(error) =
+                clients::remember_style(&self.keeper.pool, provider, client_id, style).await
+        {
+            tracing::warn!(%error, "cannot remember the client's auth style");
+        }
+    }
+
+    /// For a worker that has just started: its credentials may differ from the last ones used.
+    pub async fn adopt_credentials(&self) -> anyhow::Result<()> {
+        for (provider, fingerprint) in &self.fingerprints {
+            self.resume_if_changed(provider, fingerprint).await?;
+        }
+        Ok(())
+    }
+
+    /// Fetches the secrets of providers that refuse ours, in case a file or a vault has new ones.
+    pub async fn reload_refused_credentials(
+        &self,
+        last: &mut HashMap<ProviderName, Vec<u8>>,
+    ) -> anyhow::Result<()> {
+        for provider in clients::refusing(&self.keeper.pool).await? {
+            let Some(fingerprint) = self.reload(&provider).await? else { continue };
+            // Only our own change counts: a peer that is not restarted yet has other secrets too.
+            if last.get(&provider).or(self.fingerprints.get(&provider)) != Some(&fingerprint) {
+                self.resume_if_changed(&provider, &fingerprint).await?;
+                last.insert(provider, fingerprint);
+            }
+        }
+        Ok(())
+    }
+
+    /// Fetches one provider's secrets again, and returns their fingerprint.
+    pub async fn reload(&self, provider: &ProviderName) -> anyhow::Result<Option<Vec<u8>>> {
+        let (config, name) = (Arc::clone(&self.keeper.config), provider.clone());
+        let fetch =
+            move || config.provider_secrets.get(&name).map(|secrets| secrets.fetch()).transpose();
+        Ok(tokio::task::spawn_blocking(fetch).await??.map(|(credentials, fingerprint)| {
+            self.client.set_credentials(provider, credentials);
+            fingerprint
+        }))
+    }
+
+    async fn resume_if_changed(
+        &self,
+        provider: &ProviderName,
+        fingerprint: &[u8],
+    ) -> anyhow::Result<()> {
+        let pool = &self.keeper.pool;
+        if clients::fingerprint(pool, provider).await?.as_deref() != Some(fingerprint) {
+            self.styles().retain(|(name, _), _| name != provider);
+            let stopped = clients::stopped(pool, provider).await?;
+            self.keeper.apply_to_all(&stopped, Event::Asked(Asker::Repair)).await?;
+            clients::set_fingerprint(pool, provider, fingerprint).await?;
+        }
+        Ok(())
+    }
+}

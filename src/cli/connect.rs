@@ -1,0 +1,123 @@
+//! `regrant connect`.
+
+use std::time::Duration;
+
+use anyhow::{anyhow, bail};
+use clap::Args;
+use tokio::time::{Instant, sleep};
+
+use super::{Name, Workbench, output};
+use crate::{
+    actions::{GrantFields, NewGrant},
+    config::ConfigError,
+    lifecycle::{Fault, duration},
+    provider::{DevicePoll, Params, Provider},
+    store::{
+        self,
+        audit::Actor,
+        consents::{Flow, NewInvitation},
+    },
+    text::rfc3339,
+};
+
+#[derive(Args)]
+pub struct Command {
+    #[command(flatten)]
+    name: Name,
+    /// Show a code to enter at the provider, and wait. No server has to be reachable
+    #[arg(long)]
+    device: bool,
+    /// With --device, accept a different upstream account than before
+    #[arg(long, requires = "device")]
+    switch_account: bool,
+    /// How long the invitation lasts [default: 30m]
+    #[arg(long, value_parser = duration::parse, value_name = "DURATION")]
+    expires_in: Option<Duration>,
+    /// Whom it is for, as the queue and the audit log will show
+    #[arg(long)]
+    email: Option<String>,
+    /// A value for the provider's URLs, such as shop=acme; repeat for more
+    #[arg(long = "param", value_parser = pair, value_name = "NAME=VALUE")]
+    params: Vec<(String, String)>,
+}
+
+fn pair(text: &str) -> Result<(String, String), &'static str> {
+    text.split_once('=')
+        .map(|(name, value)| (name.into(), value.into()))
+        .ok_or("must be NAME=VALUE")
+}
+
+pub async fn run(bench: &Workbench<'_>, command: Command) -> anyhow::Result<()> {
+    let (keeper, config) = (&bench.keeper, &bench.keeper.config);
+    let (key, params) = (command.name.key(config), Params::from_iter(command.params));
+    let provider = config.providers.require(&key.provider).map_err(ConfigError)?;
+    provider.check_params(&params).map_err(ConfigError)?;
+    if provider.mints_its_own() {
+        let fields = GrantFields { params: Some(params), ..GrantFields::default() };
+        let grant = NewGrant::check(provider, key, fields).map_err(ConfigError)?;
+        keeper
+            .store_grant(&*bench.database.verified_keyring().await?, grant, &Actor::CommandLine)
+            .await?;
+        return output::line(
+            "Stored. This provider needs no consent; a worker will fetch the first token.",
+        );
+    }
+    if command.device {
+        let person = command.email.unwrap_or_else(|| Actor::CommandLine.to_string());
+        let flow =
+            Flow { key, params, person, invitation_id: None, may_switch: command.switch_account };
+        return by_device(bench, provider, flow).await;
+    }
+
+    let lifetime = command.expires_in.unwrap_or(config.consent.invitation_lifetime);
+    let invitation =
+        NewInvitation { key: &key, params: &params, invitee: command.email.as_deref(), lifetime };
+    keeper.check_invitation(&invitation).map_err(ConfigError)?;
+    let (ticket, until) = keeper.invite(invitation, &Actor::CommandLine).await?;
+    eprintln!(
+        "Whoever opens this link can connect {key}. It works once, until {}.",
+        rfc3339(until)
+    );
+    output::line(config.links(config.listen)?.invitation(&key, &ticket))
+}
+
+async fn by_device(
+    bench: &Workbench<'_>,
+    provider: &Provider,
+    mut flow: Flow,
+) -> anyhow::Result<()> {
+    if provider.device_url.is_empty() {
+        bail!(ConfigError(format!(
+            "providers.{}.device_url: is required for --device",
+            provider.name
+        )));
+    }
+    let outbound = bench.outbound().await?;
+    let (stored_params, carried, now) = outbound.carried_over(&flow.key).await?;
+    flow.params = stored_params.into_iter().chain(flow.params).collect();
+    let call = outbound.call(provider, &flow.params, &carried, now).await;
+    let refused = |fault: Fault| anyhow!("the provider refused: {}: {}", fault.code, fault.message);
+    let mut device = outbound.client.begin_device_flow(&call).await.map_err(refused)?;
+    output::line(format_args!(
+        "Open {}\nand enter the code {}",
+        device.verification_uri, device.user_code
+    ))?;
+
+    let deadline = Instant::now() + device.lifetime;
+    while Instant::now() < deadline {
+        sleep(device.interval).await;
+        let call = outbound
+            .call(provider, &flow.params, &carried, store::time(&bench.keeper.pool).await?)
+            .await;
+        if let DevicePoll::Done(exchanged) =
+            outbound.client.poll_device_flow(&call, &mut device).await
+        {
+            outbound
+                .accept_consent(provider, &flow, &carried, exchanged.answer, &Params::new())
+                .await??;
+            outbound.remember(&call, exchanged.style).await;
+            return output::line(format_args!("Connected {}.", flow.key));
+        }
+    }
+    bail!("the code expired before anyone entered it")
+}

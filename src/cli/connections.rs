@@ -1,0 +1,166 @@
+//! `regrant connections`.
+
+use anyhow::{Context, bail, ensure};
+use clap::{Args, Subcommand};
+
+use super::{Name, Workbench, output};
+use crate::{
+    actions::{Checked, Keeper, Requested},
+    lifecycle::{ConnectionKey, ProviderName, Status, TenantId},
+    provider::Validity,
+    store::{
+        api_keys::Tenants,
+        audit::Actor,
+        listing::{self, ConnectionFilter, ConnectionInfo, PageRequest},
+    },
+    text::one_line,
+};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// List connections, oldest first
+    List {
+        #[arg(long)]
+        provider: Option<ProviderName>,
+        #[arg(long)]
+        status: Option<Status>,
+        /// Part of a tenant's or an account's name
+        #[arg(long)]
+        search: Option<String>,
+        #[command(flatten)]
+        listing: Listing,
+    },
+    /// Show everything about one connection but its secrets
+    #[command(visible_alias = "inspect")]
+    Show {
+        #[command(flatten)]
+        name: Name,
+        #[arg(long)]
+        json: bool,
+    },
+    /// Ask for a refresh now
+    #[command(visible_alias = "retry")]
+    Refresh(Name),
+    /// Ask the provider whether the token works
+    #[command(visible_alias = "test")]
+    Validate(Name),
+    /// Delete a connection, and revoke its grant
+    Delete {
+        #[command(flatten)]
+        name: Name,
+        /// Leave the grant alive at the provider
+        #[arg(long)]
+        no_revoke: bool,
+    },
+}
+
+/// What every listing takes.
+#[derive(Args)]
+pub struct Listing {
+    #[arg(long)]
+    tenant: Option<TenantId>,
+    #[arg(long, default_value_t = 1000, value_parser = clap::value_parser!(u16).range(1..))]
+    limit: u16,
+    /// Go on from an earlier page
+    #[arg(long, default_value_t = 0, hide_default_value = true)]
+    cursor: i64,
+    #[arg(long)]
+    pub json: bool,
+}
+
+impl Listing {
+    pub fn tenants(&self) -> Tenants {
+        Tenants::All.narrowed_to(self.tenant.clone())
+    }
+
+    pub fn page(&self) -> PageRequest {
+        PageRequest { after: self.cursor, limit: self.limit }
+    }
+}
+
+pub async fn run(bench: &Workbench<'_>, command: Command) -> anyhow::Result<()> {
+    let Keeper { pool, config, .. } = &bench.keeper;
+    let absent = |key: &ConnectionKey| format!("there is no connection {key}");
+    match command {
+        Command::List { provider, status, search, listing } => {
+            let provider = provider.map(|name| config.providers.canonical_name(name));
+            let filter = ConnectionFilter { tenants: listing.tenants(), provider, status, search };
+            let header = [
+                "TENANT",
+                "PROVIDER",
+                "ACCOUNT",
+                "STATUS",
+                "EXPIRES",
+                "NEXT REFRESH",
+                "LAST ERROR",
+            ];
+            output::page(
+                listing::connections(pool, &filter, listing.page()).await?,
+                listing.json,
+                header,
+                row,
+            )
+        }
+        Command::Show { name, json } => {
+            let key = name.key(config);
+            let info = listing::connection(pool, &key).await?.with_context(|| absent(&key))?;
+            if json {
+                return output::json(&info);
+            }
+            for (field, value) in serde_json::json!(info)
+                .as_object()
+                .into_iter()
+                .flatten()
+                .filter(|(_, value)| !value.is_null())
+            {
+                let text = value.as_str().map_or_else(|| value.to_string(), Into::into);
+                output::line(format_args!("{field:16} {}", one_line(&text, 2000)))?;
+            }
+            Ok(())
+        }
+        Command::Refresh(name) => refresh(&bench.keeper, &name.key(config)).await,
+        Command::Validate(name) => {
+            let key = name.key(config);
+            match bench.outbound().await?.check_now(&key, &Actor::CommandLine).await? {
+                Checked::NoSuchConnection => bail!(absent(&key)),
+                Checked::Skipped => bail!("this provider has no validate_url"),
+                Checked::Token { validity, .. } => {
+                    output::line(<&str>::from(&validity))?;
+                    ensure!(
+                        matches!(validity, Validity::Valid),
+                        validity.detail().unwrap_or_default()
+                    );
+                    Ok(())
+                }
+            }
+        }
+        Command::Delete { name, no_revoke } => {
+            let key = name.key(config);
+            ensure!(
+                bench.keeper.delete(&key, !no_revoke, &Actor::CommandLine).await?,
+                absent(&key)
+            );
+            output::line(format_args!("Deleted {key}."))
+        }
+    }
+}
+
+pub async fn refresh(keeper: &Keeper, key: &ConnectionKey) -> anyhow::Result<()> {
+    match keeper.request_refresh(key, &Actor::CommandLine).await? {
+        Requested::Accepted => output::line(format_args!("A worker will refresh {key}.")),
+        Requested::NoSuchConnection => bail!("there is no connection {key}"),
+        Requested::NotRenewable => bail!("{key} has nothing to renew its token with"),
+    }
+}
+
+fn row(it: ConnectionInfo) -> [String; 7] {
+    [
+        it.key.tenant_id.to_string(),
+        it.key.provider.to_string(),
+        it.key.account_id.to_string(),
+        it.status.to_string(),
+        output::time(it.expires_at),
+        output::time(it.next_refresh_at),
+        it.last_failure.map(|failure| failure.code).unwrap_or_default(),
+    ]
+}

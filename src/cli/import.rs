@@ -1,0 +1,189 @@
+//! `regrant import`. It reads the file twice, to check it and then to store it, and never holds it.
+
+use std::{
+    collections::{HashMap, hash_map::Entry},
+    path::PathBuf,
+};
+
+use anyhow::{Context, bail};
+use clap::Args;
+use encoding_rs::Encoding;
+
+use super::{Workbench, import_nango, output};
+use crate::{
+    actions::{NewGrant, Replace, Tally},
+    store::{
+        self, Keyring,
+        audit::{Action, Actor},
+    },
+    transfer::{Fingerprint, Row, Source},
+};
+
+const BATCH: usize = 1000;
+const MOST_PROBLEMS_SHOWN: usize = 100;
+
+#[derive(Args)]
+pub struct Command {
+    /// Or - for stdin. docs/import.md lists the columns
+    #[arg(required_unless_present = "from_nango", conflicts_with = "from_nango")]
+    file: Option<PathBuf>,
+    /// Check everything, and store nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    /// Store the good rows even if some are bad
+    #[arg(long)]
+    skip_bad_rows: bool,
+    /// Also replace tokens that regrant has refreshed since. An old refresh token can revoke its grant
+    #[arg(long, visible_alias = "force")]
+    pub replace: bool,
+    /// The code page of a file that is not Unicode [default: windows-1252]
+    #[arg(long, value_parser = encoding)]
+    encoding: Option<&'static Encoding>,
+    /// Take Nango's connections over for good
+    #[arg(long)]
+    from_nango: bool,
+    /// With --from-nango: confirm that Nango will not refresh them again
+    #[arg(long, visible_alias = "yes", requires = "from_nango")]
+    pub confirm_cut_over: bool,
+}
+
+fn encoding(label: &str) -> Result<&'static Encoding, &'static str> {
+    let labels = [
+        label.to_owned(),
+        format!("cp{label}"),
+        label.replace("cp932", "shift_jis").replace("cp936", "gbk"),
+    ];
+    labels
+        .iter()
+        .find_map(|label| Encoding::for_label(label.as_bytes()))
+        .ok_or("is not an encoding such as windows-1250")
+}
+
+/// What the first reading found.
+#[derive(Default)]
+struct Survey {
+    /// For each connection, its tokens and its first line. The line is 0 once rows disagree.
+    seen: HashMap<Fingerprint<12>, (Fingerprint<8>, u32)>,
+    /// The scopes of later rows that merge into the first.
+    more_scopes: HashMap<Fingerprint<12>, Vec<String>>,
+    merged: usize,
+    bad: usize,
+}
+
+impl Survey {
+    fn add(&mut self, line: u32, grant: &NewGrant) -> Result<(), String> {
+        let (name, tokens) = (Fingerprint::of_name(grant), Fingerprint::of_tokens(grant));
+        match self.seen.entry(name) {
+            Entry::Vacant(place) => drop(place.insert((tokens, line))),
+            Entry::Occupied(first) if first.get().0 == tokens => {
+                self.more_scopes.entry(name).or_default().extend(grant.scopes.iter().cloned());
+                self.merged += 1;
+            }
+            Entry::Occupied(mut first) => {
+                let other = match std::mem::take(&mut first.get_mut().1) {
+                    0 => "an earlier line".into(),
+                    line => format!("line {line}"),
+                };
+                return Err(format!(
+                    "{other} gives other tokens for {}; aliases of a provider share one grant",
+                    grant.key
+                ));
+            }
+        }
+        Ok(())
+    }
+}
+
+pub async fn run(bench: &Workbench<'_>, command: Command) -> anyhow::Result<()> {
+    let Some(path) = &command.file else { return import_nango::run(bench, &command).await };
+    let keyring = bench.database.verified_keyring().await?;
+    let in_file = || format!("cannot import {}", path.display());
+    let source = Source::open(path, command.encoding).with_context(in_file)?;
+    let survey = check(bench, &source).with_context(in_file)?;
+    if survey.bad > 0 && !command.skip_bad_rows {
+        bail!("bad rows: {}. Nothing was stored; fix them, or add --skip-bad-rows", survey.bad);
+    }
+
+    let Tally { added, replaced, kept } =
+        store_rows(bench, &keyring, &source, &survey, &command).await?;
+    let lead = if command.dry_run { "Dry run; nothing was stored. It would have" } else { "Done:" };
+    output::line(format_args!(
+        "{lead} added {added}, replaced {replaced}, kept {kept}, merged {}, skipped {}.",
+        survey.merged, survey.bad
+    ))?;
+    if kept > 0 {
+        eprintln!(
+            "Those that were kept are stored already, or have been refreshed since. --replace overwrites them."
+        );
+    }
+    Ok(())
+}
+
+fn check(bench: &Workbench, source: &Source) -> anyhow::Result<Survey> {
+    let (progress, mut survey) = (output::progress("Checking", source.size), Survey::default());
+    let mut rows = source.rows(&progress, &bench.keeper.config.providers)?;
+    for row in &mut rows {
+        let Row { line, grant } = row?;
+        if let Err(problem) = grant.and_then(|grant| survey.add(line, &grant)) {
+            survey.bad += 1;
+            if survey.bad <= MOST_PROBLEMS_SHOWN {
+                progress.suspend(|| eprintln!("line {line}: {problem}"));
+            }
+        }
+    }
+    drop(progress);
+    rows.notes.iter().for_each(|note| eprintln!("note: {note}"));
+    Ok(survey)
+}
+
+async fn store_rows(
+    bench: &Workbench<'_>,
+    keyring: &Keyring,
+    source: &Source,
+    survey: &Survey,
+    command: &Command,
+) -> anyhow::Result<Tally> {
+    let (keeper, progress) = (&bench.keeper, output::progress("Storing", source.size));
+    let replace = if command.replace { Replace::Any } else { Replace::Untouched };
+    let first_of_each = |Row { line, grant }: Row| {
+        let mut grant = grant.ok()?;
+        let name = Fingerprint::of_name(&grant);
+        for scope in survey.more_scopes.get(&name).into_iter().flatten() {
+            if !grant.scopes.contains(scope) {
+                grant.scopes.push(scope.clone());
+            }
+        }
+        (survey.seen.get(&name)?.1 == line).then_some(grant)
+    };
+    let mut grants = source
+        .rows(&progress, &keeper.config.providers)?
+        .filter_map(|row| row.map(first_of_each).transpose());
+
+    let mut total = Tally::default();
+    loop {
+        let batch = grants.by_ref().take(BATCH).collect::<anyhow::Result<Vec<_>>>()?;
+        if batch.is_empty() {
+            return Ok(total);
+        }
+        let storing = async {
+            let mut tx = store::begin(&keeper.pool).await?;
+            let tally = keeper
+                .store_grants(
+                    &mut tx,
+                    keyring,
+                    &batch,
+                    replace,
+                    (&Actor::CommandLine, Action::Import),
+                )
+                .await?;
+            if command.dry_run {
+                tx.rollback().await?
+            } else {
+                tx.commit().await?
+            }
+            anyhow::Ok(tally)
+        };
+        total +=
+            storing.await.context("the import stopped part of the way; it is safe to run again")?;
+    }
+}

@@ -1,0 +1,157 @@
+//! `regrant queue` and `regrant sla`.
+
+use std::io::{self, Write};
+
+use anyhow::{Context, ensure};
+use clap::Subcommand;
+
+use super::{
+    connections::{self, Listing},
+    output,
+};
+use crate::{
+    actions::{Keeper, Note},
+    lifecycle::TenantId,
+    notify::sla_lines,
+    store::{
+        self,
+        api_keys::Tenants,
+        audit::Actor,
+        listing::PageRequest,
+        reauth_queue::{self, QueueRow, RowId, RowStatus},
+        sla,
+    },
+    text::rfc3339,
+};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// List rows, oldest first
+    List {
+        /// Repeat for more [default: queued and in_progress]
+        #[arg(long)]
+        status: Vec<RowStatus>,
+        /// Closed rows too
+        #[arg(long, conflicts_with = "status")]
+        all: bool,
+        #[command(flatten)]
+        listing: Listing,
+    },
+    /// Try once more with the kept token
+    Retry { id: i64 },
+    /// Give up on an open row
+    Abandon {
+        id: i64,
+        #[arg(long, value_parser = note)]
+        note: Option<Note>,
+    },
+    /// Add a line to a row's notes
+    Note {
+        id: i64,
+        #[arg(value_parser = note)]
+        text: Note,
+    },
+    /// Write rows as CSV that is safe to open in a spreadsheet
+    Export {
+        #[arg(long)]
+        status: Vec<RowStatus>,
+        #[arg(long)]
+        tenant: Option<TenantId>,
+    },
+}
+
+fn note(text: &str) -> Result<Note, String> {
+    text.to_owned().try_into()
+}
+
+pub async fn run(keeper: &Keeper, command: Command) -> anyhow::Result<()> {
+    let find = async |id| {
+        let row = reauth_queue::find(&keeper.pool, &Tenants::All, RowId(id)).await?;
+        row.with_context(|| format!("the queue has no row {id}"))
+    };
+    match command {
+        Command::List { status, all, listing } => {
+            let statuses = if status.is_empty() && !all { &RowStatus::OPEN[..] } else { &status };
+            let rows =
+                reauth_queue::list(&keeper.pool, &listing.tenants(), statuses, listing.page())
+                    .await?;
+            output::page(
+                rows,
+                listing.json,
+                ["ID", "CONNECTION", "STATUS", "FAILED AT", "LAST ERROR"],
+                |row| {
+                    [
+                        row.id.0.to_string(),
+                        row.key.to_string(),
+                        row.status.to_string(),
+                        rfc3339(row.failed_at),
+                        row.last_error,
+                    ]
+                },
+            )
+        }
+        Command::Retry { id } => connections::refresh(keeper, &find(id).await?.key).await,
+        Command::Abandon { id, note } => {
+            ensure!(
+                keeper.abandon(&find(id).await?, note.as_ref(), &Actor::CommandLine).await?,
+                "row {id} is not open"
+            );
+            output::line(format_args!("Row {id} is abandoned."))
+        }
+        Command::Note { id, text } => {
+            keeper.add_note(&find(id).await?, &text, &Actor::CommandLine).await?;
+            output::line("Noted.")
+        }
+        Command::Export { status, tenant } => {
+            export(keeper, &Tenants::All.narrowed_to(tenant), &status).await
+        }
+    }
+}
+
+async fn export(keeper: &Keeper, tenants: &Tenants, statuses: &[RowStatus]) -> anyhow::Result<()> {
+    // Without the mark, Excel takes the file for a Windows code page.
+    write!(io::stdout(), "\u{FEFF}")?;
+    let mut csv = csv::WriterBuilder::new()
+        .quote_style(csv::QuoteStyle::NonNumeric)
+        .from_writer(io::stdout());
+    csv.write_record("id tenant_id provider account_id status failed_at resolved_at resolved_by last_error notes".split(' '))?;
+    let mut page = PageRequest { after: 0, limit: 1000 };
+    loop {
+        let rows = reauth_queue::list(&keeper.pool, tenants, statuses, page).await?;
+        for row in rows.items {
+            page.after = row.id.0;
+            csv.write_record(cells(row).map(inert))?;
+        }
+        if rows.next.is_none() {
+            return Ok(csv.flush()?);
+        }
+    }
+}
+
+fn cells(row: QueueRow) -> [String; 10] {
+    [
+        row.id.0.to_string(),
+        row.key.tenant_id.to_string(),
+        row.key.provider.to_string(),
+        row.key.account_id.to_string(),
+        row.status.to_string(),
+        rfc3339(row.failed_at),
+        row.resolved_at.map(rfc3339).unwrap_or_default(),
+        row.resolved_by.unwrap_or_default(),
+        row.last_error,
+        row.notes.unwrap_or_default(),
+    ]
+}
+
+/// A leading apostrophe keeps a spreadsheet from running the cell as a formula.
+fn inert(cell: String) -> String {
+    let runs = cell.trim_start().starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠'])
+        || cell.starts_with(['\t', '\r', '\n']);
+    if runs { format!("'{cell}") } else { cell }
+}
+
+pub async fn sla(keeper: &Keeper, json: bool) -> anyhow::Result<()> {
+    let window = keeper.config.jobs.sla_rollup.window_to(store::time(&keeper.pool).await?);
+    let report = sla::measure(&keeper.pool, &Tenants::All, &window).await?;
+    if json { output::json(&report) } else { output::line(sla_lines(&report).join("\n")) }
+}

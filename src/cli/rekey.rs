@@ -1,0 +1,40 @@
+//! `regrant rekey`. Each batch commits, and rows that are done are skipped, so it can be resumed.
+
+use anyhow::ensure;
+
+use super::{Workbench, output};
+use crate::store::{
+    audit::{Action, Actor, Entry},
+    secrets::{self, SEALED_TABLES},
+};
+
+pub async fn run(bench: &Workbench<'_>) -> anyhow::Result<()> {
+    let (pool, keyring) = (&bench.keeper.pool, bench.database.verified_keyring().await?);
+    let progress = output::progress(
+        "Re-encrypting",
+        secrets::rows_to_rekey(pool, &keyring).await?.unsigned_abs(),
+    );
+    let mut done = 0;
+    for table in SEALED_TABLES {
+        let mut after = 0;
+        while let Some(batch) = secrets::rekey(pool, &keyring, table, after).await? {
+            (after, done) = (batch.last_id, done + batch.rows);
+            progress.set_position(done);
+            for (key, error) in batch.unreadable {
+                progress.suspend(|| eprintln!("{key} is left as it was: {error}"));
+            }
+        }
+    }
+    drop(progress);
+
+    let (id, left) = (keyring.current_id(), secrets::rows_to_rekey(pool, &keyring).await?);
+    Entry::new(&Actor::CommandLine, Action::Rekey, None)
+        .detail(format!("key {id}; rows: {done}"))
+        .record(pool)
+        .await?;
+    ensure!(
+        left == 0,
+        "{left} rows still use an older key; make sure that every process has `{id}` first, then run this again"
+    );
+    output::line(format_args!("Re-encrypted {done} rows. Every secret now uses the key `{id}`."))
+}

@@ -1,0 +1,97 @@
+//! The small sections. `regrant.default.toml` explains each key.
+
+use std::{net::SocketAddr, num::NonZeroU32, path::PathBuf, time::Duration};
+
+use serde::{Deserialize, Deserializer, de::Error};
+
+use super::unless_empty;
+use crate::{lifecycle::duration, net::Endpoint};
+
+#[derive(Deserialize)]
+pub(super) struct General {
+    pub listen: Address,
+    pub public_url: String,
+    #[serde(deserialize_with = "unless_empty")]
+    pub data_dir: Option<PathBuf>,
+    pub database: DatabaseConfig,
+    pub log: LogConfig,
+    pub audit: AuditConfig,
+    pub consent: ConsentConfig,
+    pub reads: ReadsConfig,
+    pub monitor: MonitorConfig,
+    pub nango: NangoFields,
+}
+
+#[derive(Clone, Copy)]
+pub struct Address(pub SocketAddr);
+
+impl<'de> Deserialize<'de> for Address {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let text = String::deserialize(deserializer)?;
+        text.replacen("localhost:", "127.0.0.1:", 1).parse().map(Self).map_err(|_| {
+            D::Error::custom(format!(
+                "{text:?} is not an address and port, such as \"127.0.0.1:8470\""
+            ))
+        })
+    }
+}
+
+#[derive(Deserialize)]
+pub struct DatabaseConfig {
+    pub max_connections: NonZeroU32,
+}
+
+#[derive(Deserialize)]
+pub struct LogConfig {
+    pub format: LogFormat,
+    pub level: String,
+}
+
+#[derive(Clone, Copy, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "snake_case")]
+pub enum LogFormat {
+    Text,
+    Json,
+}
+
+#[derive(Deserialize)]
+pub struct AuditConfig {
+    #[serde(with = "duration")]
+    pub keep: Duration,
+    #[serde(with = "duration")]
+    pub flush_every: Duration,
+}
+
+#[derive(Deserialize)]
+pub struct ConsentConfig {
+    #[serde(with = "duration")]
+    pub flow_lifetime: Duration,
+    #[serde(with = "duration")]
+    pub invitation_lifetime: Duration,
+}
+
+#[derive(Deserialize)]
+pub struct ReadsConfig {
+    #[serde(with = "duration")]
+    pub longest_wait: Duration,
+    pub max_waiting: u16,
+    pub max_in_flight: std::num::NonZeroU16,
+    #[serde(with = "duration::optional")]
+    pub serve_stale_for: Option<Duration>,
+    pub stale_megabytes: u16,
+}
+
+#[derive(Deserialize)]
+pub struct MonitorConfig {
+    #[serde(with = "duration")]
+    pub heartbeat_every: Duration,
+    #[serde(with = "duration")]
+    pub overdue_after: Duration,
+    #[serde(deserialize_with = "unless_empty")]
+    pub metrics_listen: Option<Address>,
+}
+
+#[derive(Deserialize)]
+pub(super) struct NangoFields {
+    pub url: Endpoint,
+}

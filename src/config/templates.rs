@@ -1,0 +1,75 @@
+//! Lays a provider's settings over its template, and that over the template it extends.
+
+use toml::{Table, Value};
+
+use super::{
+    ConfigError,
+    layers::{Section, built_in},
+};
+use crate::{provider::catalogue, text::suggestion};
+
+/// A template's URLs that receive a token or a secret, beside `token_url`.
+const SENSITIVE_URLS: [&str; 4] = ["refresh_url", "device_url", "revoke_url", "validate_url"];
+
+/// A template with those that it extends, but without the plain defaults.
+pub fn resolve(id: &str) -> Result<Table, String> {
+    let Some(text) = catalogue::template(id) else {
+        return Err(format!("there is no template `{id}`{}", suggestion(id, catalogue::ids())));
+    };
+    let own = built_in(text);
+    match own.get("template").and_then(Value::as_str).filter(|parent| !parent.is_empty()) {
+        Some(parent) => {
+            let mut base = resolve(parent)?;
+            base.remove("aliases");
+            Ok(merged(base, own))
+        }
+        None => Ok(own),
+    }
+}
+
+pub(super) fn apply<'a>(name: &str, written: Section<'a>) -> Result<Section<'a>, ConfigError> {
+    let id = match written.get("template") {
+        Some(Value::String(id)) if !id.is_empty() => id.as_str(),
+        Some(Value::String(_)) | None if catalogue::template(name).is_some() => name,
+        Some(Value::String(_)) | None => "oauth2",
+        Some(_) => return Err(written.error("template", "must be a string")),
+    };
+    let mut template = resolve(id).map_err(|problem| written.error("template", problem))?;
+    if id != name {
+        template.remove("aliases");
+    }
+    let host = |url: Option<&Value>| Some(url?.as_str()?.split('/').nth(2)?.to_owned());
+    if host(written.get("token_url"))
+        .is_some_and(|own| Some(own) != host(template.get("token_url")))
+    {
+        template.retain(|key, _| !SENSITIVE_URLS.contains(&key));
+    }
+    let section = written.map(|mut own| {
+        for (_, param) in own.get_mut("params").and_then(Value::as_table_mut).into_iter().flatten()
+        {
+            if param.is_str() {
+                *param = Table::from_iter([("default".into(), param.clone())]).into();
+            }
+        }
+        merged(template, own)
+    });
+    Ok(section.over(built_in(catalogue::PLAIN))?.map(|mut table| {
+        table.insert("name".into(), name.into());
+        table
+    }))
+}
+
+/// Tables merge, and error rules go before those of the base. Anything else replaces.
+fn merged(mut base: Table, over: Table) -> Table {
+    for (key, value) in over {
+        let value = match (base.remove(&key), value) {
+            (Some(Value::Table(base)), Value::Table(over)) => merged(base, over).into(),
+            (Some(Value::Array(base)), Value::Array(over)) if key == "errors" => {
+                [over, base].concat().into()
+            }
+            (_, value) => value,
+        };
+        base.insert(key, value);
+    }
+    base
+}

@@ -1,0 +1,230 @@
+//! Storing, inspecting and prodding connections.
+
+use std::time::Duration;
+
+use axum::{Json, extract::State, http::StatusCode};
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use crate::{
+    actions::{Checked, GrantFields, NewGrant, Requested},
+    http::{
+        Api, Shared,
+        auth::{Admin, Caller, Named},
+        error::{ApiError, NO_SUCH_CONNECTION},
+        extract::{Body, Params, blank_as_none, page},
+        tokens::{ACCEPTED, Accepted},
+    },
+    lifecycle::{ConnectionKey, ProviderName, Status, TenantId, Timestamp},
+    provider,
+    store::{
+        consents::NewInvitation,
+        listing::{self, ConnectionFilter, ConnectionInfo, Page},
+    },
+    text::one_line,
+};
+
+/// Store a grant, in place of any that is there. It resolves an open queue row.
+#[utoipa::path(put, path = "/admin/connections/{tenant}/{provider}/{account}", request_body = GrantFields,
+    responses((status = 200, body = ConnectionInfo)))]
+pub async fn store(
+    State(api): State<Shared>,
+    named: Named<Admin>,
+    Body(fields): Body<GrantFields>,
+) -> Result<Json<ConnectionInfo>, ApiError> {
+    let provider = api.config().providers.require(&named.key.provider);
+    let grant = provider
+        .and_then(|it| NewGrant::check(it, named.key.clone(), fields))
+        .map_err(ApiError::BadRequest)?;
+    api.keeper.store_grant(&api.keyring, grant, &named.caller.actor()).await?;
+    inspect(State(api), named).await
+}
+
+/// Everything about a connection but its secrets.
+#[utoipa::path(get, path = "/admin/connections/{tenant}/{provider}/{account}",
+    responses((status = 200, body = ConnectionInfo)))]
+pub async fn inspect(
+    State(api): State<Shared>,
+    Named { key, .. }: Named<Admin>,
+) -> Result<Json<ConnectionInfo>, ApiError> {
+    listing::connection(&api.keeper.pool, &key).await?.map(Json).ok_or(NO_SUCH_CONNECTION)
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct ListParams {
+    #[serde(default, deserialize_with = "blank_as_none")]
+    #[param(value_type = Option<String>)]
+    pub tenant: Option<TenantId>,
+    #[serde(default, deserialize_with = "blank_as_none")]
+    #[param(value_type = Option<String>)]
+    pub provider: Option<ProviderName>,
+    #[serde(default, deserialize_with = "blank_as_none")]
+    pub status: Option<Status>,
+    /// Part of a tenant's or an account's name.
+    #[serde(default, deserialize_with = "blank_as_none")]
+    pub search: Option<String>,
+    /// The `next` of the page before.
+    #[serde(default, deserialize_with = "blank_as_none")]
+    pub cursor: Option<String>,
+    #[param(minimum = 1, maximum = 1000)]
+    pub limit: Option<u16>,
+}
+
+impl ListParams {
+    pub async fn fetch(
+        &self,
+        api: &Api,
+        caller: &impl Caller,
+    ) -> Result<Page<ConnectionInfo>, ApiError> {
+        let filter = ConnectionFilter {
+            tenants: caller.tenants().narrowed_to(self.tenant.clone()),
+            provider: self.provider.clone().map(|name| api.config().providers.canonical_name(name)),
+            status: self.status,
+            search: self.search.as_deref().map(|text| one_line(text.trim(), 255)),
+        };
+        Ok(listing::connections(
+            &api.keeper.pool,
+            &filter,
+            page(self.cursor.as_deref(), self.limit)?,
+        )
+        .await?)
+    }
+}
+
+/// List connections, oldest first.
+#[utoipa::path(get, path = "/admin/connections", operation_id = "list_connections", params(ListParams),
+    responses((status = 200, body = Page<ConnectionInfo>)))]
+pub async fn list(
+    State(api): State<Shared>,
+    admin: Admin,
+    Params(params): Params<ListParams>,
+) -> Result<Json<Page<ConnectionInfo>>, ApiError> {
+    params.fetch(&api, &admin).await.map(Json)
+}
+
+/// Refresh now. For `needs_reauth`, this is one more try with the kept token.
+#[utoipa::path(post, path = "/admin/connections/{tenant}/{provider}/{account}/refresh",
+    responses((status = 202, body = Accepted)))]
+pub async fn refresh(
+    State(api): State<Shared>,
+    Named { caller, key }: Named<Admin>,
+) -> Result<Accepted, ApiError> {
+    api.refresh(&key, &caller).await
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Validation {
+    /// `valid`, `invalid`, `rate_limited` or `transient`.
+    pub outcome: &'static str,
+    pub detail: Option<String>,
+}
+
+/// Ask the provider whether the token works.
+#[utoipa::path(post, path = "/admin/connections/{tenant}/{provider}/{account}/validate",
+    responses((status = 200, body = Validation)))]
+pub async fn validate(
+    State(api): State<Shared>,
+    Named { caller, key }: Named<Admin>,
+) -> Result<Json<Validation>, ApiError> {
+    api.validate(&key, &caller).await.map(Json)
+}
+
+#[derive(Default, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct InvitationRequest {
+    /// Seconds, up to 30 days. Default: `consent.invitation_lifetime`.
+    expires_in: Option<u32>,
+    /// Whom it is for, as `resolved_by` will show. No email is sent.
+    email: Option<String>,
+    #[schema(value_type = Option<std::collections::HashMap<String, String>>)]
+    params: Option<provider::Params>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Invitation {
+    pub url: String,
+    #[schema(value_type = String, format = DateTime)]
+    pub expires_at: Timestamp,
+}
+
+/// Make a link with which one person can consent for this connection, once.
+#[utoipa::path(post, path = "/admin/connections/{tenant}/{provider}/{account}/invitation",
+    request_body = InvitationRequest, responses((status = 201, body = Invitation)))]
+pub async fn invite(
+    State(api): State<Shared>,
+    Named { caller, key }: Named<Admin>,
+    Body(request): Body<InvitationRequest>,
+) -> Result<(StatusCode, Json<Invitation>), ApiError> {
+    Ok((StatusCode::CREATED, Json(api.invite(&key, &caller, request).await?)))
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct DeleteParams {
+    /// False leaves the grant alive at the provider.
+    revoke: Option<bool>,
+}
+
+/// Delete a connection. Reads stop at once, and a job revokes the grant.
+#[utoipa::path(delete, path = "/admin/connections/{tenant}/{provider}/{account}", params(DeleteParams),
+    responses((status = 204)))]
+pub async fn delete(
+    State(api): State<Shared>,
+    Named { caller, key }: Named<Admin>,
+    Params(params): Params<DeleteParams>,
+) -> Result<StatusCode, ApiError> {
+    let deleted = api.keeper.delete(&key, params.revoke.unwrap_or(true), &caller.actor()).await?;
+    deleted.then_some(StatusCode::NO_CONTENT).ok_or(NO_SUCH_CONNECTION)
+}
+
+/// The dashboard does these too.
+impl Api {
+    pub(in crate::http) async fn refresh(
+        &self,
+        key: &ConnectionKey,
+        caller: &impl Caller,
+    ) -> Result<Accepted, ApiError> {
+        match self.keeper.request_refresh(key, &caller.actor()).await? {
+            Requested::Accepted => Ok(ACCEPTED),
+            Requested::NoSuchConnection => Err(NO_SUCH_CONNECTION),
+            Requested::NotRenewable => Err(ApiError::NotRenewable),
+        }
+    }
+
+    pub(in crate::http) async fn validate(
+        &self,
+        key: &ConnectionKey,
+        caller: &impl Caller,
+    ) -> Result<Validation, ApiError> {
+        match self.outbound()?.check_now(key, &caller.actor()).await? {
+            Checked::NoSuchConnection => Err(NO_SUCH_CONNECTION),
+            Checked::Skipped => Err(ApiError::Conflict("this provider has no validate_url")),
+            Checked::Token { validity, .. } => {
+                Ok(Validation { detail: validity.detail(), outcome: validity.into() })
+            }
+        }
+    }
+
+    pub(in crate::http) async fn invite(
+        &self,
+        key: &ConnectionKey,
+        caller: &impl Caller,
+        request: InvitationRequest,
+    ) -> Result<Invitation, ApiError> {
+        let usual = self.config().consent.invitation_lifetime;
+        let invitation = NewInvitation {
+            key,
+            params: &request.params.unwrap_or_default(),
+            invitee: request.email.as_deref(),
+            lifetime: request
+                .expires_in
+                .map_or(usual, |seconds| Duration::from_secs(seconds.into())),
+        };
+        self.keeper.check_invitation(&invitation).map_err(ApiError::BadRequest)?;
+        let (ticket, expires_at) = self.keeper.invite(invitation, &caller.actor()).await?;
+        Ok(Invitation { url: self.links.invitation(key, &ticket), expires_at })
+    }
+}

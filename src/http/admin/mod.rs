@@ -1,0 +1,6 @@
+//! The routes that need an admin key.
+
+pub mod connections;
+pub mod nango;
+pub mod queue;
+pub mod reports;

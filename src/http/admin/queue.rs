@@ -1,0 +1,128 @@
+//! The re-auth queue.
+
+use axum::{
+    Json,
+    extract::{Request, State},
+    handler::Handler,
+    response::Response,
+};
+use serde::Deserialize;
+use utoipa::{IntoParams, ToSchema};
+
+use crate::{
+    actions::Note,
+    http::{
+        Api, Shared,
+        auth::{Admin, Caller},
+        browser::wants_html,
+        dashboard,
+        error::ApiError,
+        extract::{Body, Id, Params, blank_as_none, page},
+        tokens::Accepted,
+    },
+    lifecycle::TenantId,
+    store::{
+        listing::Page,
+        reauth_queue::{self, QueueRow, RowId, RowStatus},
+    },
+};
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct ListParams {
+    #[serde(default, deserialize_with = "blank_as_none")]
+    #[param(value_type = Option<String>)]
+    tenant: Option<TenantId>,
+    #[serde(default, deserialize_with = "blank_as_none")]
+    status: Option<RowStatus>,
+    #[serde(default, deserialize_with = "blank_as_none")]
+    cursor: Option<String>,
+    #[param(minimum = 1, maximum = 1000)]
+    limit: Option<u16>,
+}
+
+pub async fn list_or_page(State(api): State<Shared>, request: Request) -> Response {
+    match wants_html(request.headers()) {
+        true => dashboard::queue::page.call(request, api).await,
+        false => list.call(request, api).await,
+    }
+}
+
+/// List the queue, oldest first. A browser gets the dashboard.
+#[utoipa::path(get, path = "/admin/oauth-reauth-queue", operation_id = "list_queue", params(ListParams),
+    responses((status = 200, body = Page<QueueRow>)))]
+pub async fn list(
+    State(api): State<Shared>,
+    admin: Admin,
+    Params(params): Params<ListParams>,
+) -> Result<Json<Page<QueueRow>>, ApiError> {
+    let (tenants, page) =
+        (admin.tenants().narrowed_to(params.tenant), page(params.cursor.as_deref(), params.limit)?);
+    Ok(Json(reauth_queue::list(&api.keeper.pool, &tenants, params.status.as_slice(), page).await?))
+}
+
+/// Try once more with the kept token.
+#[utoipa::path(post, path = "/admin/oauth-reauth-queue/{id}/retry", responses((status = 202, body = Accepted)))]
+pub async fn retry(
+    State(api): State<Shared>,
+    admin: Admin,
+    Id(id): Id,
+) -> Result<Accepted, ApiError> {
+    api.refresh(&api.queue_row(&admin, id).await?.key, &admin).await
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Noted {
+    note: Option<Note>,
+}
+
+/// Give up on an open row. The connection stays as it is.
+#[utoipa::path(post, path = "/admin/oauth-reauth-queue/{id}/abandon", request_body = Noted,
+    responses((status = 200, body = QueueRow)))]
+pub async fn abandon(
+    State(api): State<Shared>,
+    admin: Admin,
+    Id(id): Id,
+    Body(Noted { note }): Body<Noted>,
+) -> Result<Json<QueueRow>, ApiError> {
+    api.abandon(&api.queue_row(&admin, id).await?, note.as_ref(), &admin).await?;
+    api.queue_row(&admin, id).await.map(Json)
+}
+
+/// Add a line to a row's notes.
+#[utoipa::path(post, path = "/admin/oauth-reauth-queue/{id}/note", request_body = Noted,
+    responses((status = 200, body = QueueRow)))]
+pub async fn note(
+    State(api): State<Shared>,
+    admin: Admin,
+    Id(id): Id,
+    Body(Noted { note }): Body<Noted>,
+) -> Result<Json<QueueRow>, ApiError> {
+    let note = note.ok_or_else(|| ApiError::BadRequest("note: is required".into()))?;
+    api.keeper.add_note(&api.queue_row(&admin, id).await?, &note, &admin.actor()).await?;
+    api.queue_row(&admin, id).await.map(Json)
+}
+
+/// The dashboard does these too.
+impl Api {
+    pub(in crate::http) async fn queue_row(
+        &self,
+        caller: &impl Caller,
+        id: i64,
+    ) -> Result<QueueRow, ApiError> {
+        let row = reauth_queue::find(&self.keeper.pool, caller.tenants(), RowId(id)).await?;
+        row.ok_or(ApiError::NotFound("the queue has no such row"))
+    }
+
+    pub(in crate::http) async fn abandon(
+        &self,
+        row: &QueueRow,
+        note: Option<&Note>,
+        caller: &impl Caller,
+    ) -> Result<(), ApiError> {
+        let was_open = self.keeper.abandon(row, note, &caller.actor()).await?;
+        was_open.then_some(()).ok_or(ApiError::Conflict("this row is not open any more"))
+    }
+}

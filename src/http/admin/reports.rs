@@ -1,0 +1,64 @@
+//! The SLA, and alerts that did not get through.
+
+use axum::{Json, extract::State};
+use serde::Serialize;
+
+use crate::{
+    http::{
+        Shared,
+        auth::{Admin, Caller},
+        error::ApiError,
+        extract::Id,
+        tokens::{ACCEPTED, Accepted},
+    },
+    store::{
+        self,
+        alerts::{self, AlertId},
+        listing::Page,
+        sla::{self, Report},
+    },
+};
+
+/// The time to re-auth over the window that ends now.
+#[utoipa::path(get, path = "/admin/sla", responses((status = 200, body = Report)))]
+pub async fn sla(State(api): State<Shared>, admin: Admin) -> Result<Json<Report>, ApiError> {
+    let window = api.config().jobs.sla_rollup.window_to(store::time(&api.keeper.pool).await?);
+    Ok(Json(sla::measure(&api.keeper.pool, admin.tenants(), &window).await?))
+}
+
+#[derive(Serialize, utoipa::ToSchema)]
+pub struct UndeliveredAlert {
+    id: AlertId,
+    kind: String,
+    /// tenant/provider/account, if it is about one connection.
+    connection: Option<String>,
+    error: Option<String>,
+}
+
+/// The oldest 100 alerts that Slack has refused. They are still being retried.
+#[utoipa::path(get, path = "/admin/alerts", responses((status = 200, body = Page<UndeliveredAlert>)))]
+pub async fn undelivered_alerts(
+    State(api): State<Shared>,
+    admin: Admin,
+) -> Result<Json<Page<UndeliveredAlert>>, ApiError> {
+    let items = alerts::refused(&api.keeper.pool, admin.tenants()).await?.into_iter().map(|it| {
+        UndeliveredAlert {
+            id: it.id,
+            kind: it.alert.kind.to_string(),
+            connection: it.alert.key().map(ToString::to_string),
+            error: it.delivery_error,
+        }
+    });
+    Ok(Json(Page { items: items.collect(), next: None }))
+}
+
+/// Send an alert again, at once.
+#[utoipa::path(post, path = "/admin/alerts/{id}/resend", responses((status = 202, body = Accepted)))]
+pub async fn resend(
+    State(api): State<Shared>,
+    admin: Admin,
+    Id(id): Id,
+) -> Result<Accepted, ApiError> {
+    let found = api.keeper.resend(admin.tenants(), AlertId(id)).await?;
+    found.then_some(ACCEPTED).ok_or(ApiError::NotFound("there is no such alert"))
+}

@@ -1,0 +1,291 @@
+//! The two legs of a consent: to the provider, and back with a code.
+
+use axum::{
+    extract::{FromRequestParts, Path, State},
+    http::{HeaderMap, StatusCode, request::Parts},
+    response::{IntoResponse, Redirect, Response},
+};
+use maud::{Markup, html};
+
+use super::{Browser, Form, Operator, header_text};
+use crate::{
+    actions::Objection,
+    http::{
+        Api, Shared,
+        auth::Caller,
+        dashboard::{Page, connection_path},
+        error::ApiError,
+        extract::Params,
+    },
+    lifecycle::{ConnectionKey, ProviderName},
+    links::{QUEUE_PATH, start_path},
+    provider::{self, Authorization, Provider},
+    store::{
+        audit::Actor,
+        consents::{self, Flow},
+        reauth_queue,
+    },
+    text::one_line,
+    ticket::Ticket,
+};
+
+/// Someone who may consent for the connection in the URL: an operator, or an invitation's holder.
+pub struct Applicant {
+    flow: Flow,
+    /// This very URL, for a form to post to.
+    action: String,
+}
+
+impl FromRequestParts<Shared> for Applicant {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(parts: &mut Parts, api: &Shared) -> Result<Self, ApiError> {
+        let Params(query) = Params::<provider::Params>::from_request_parts(parts, api).await?;
+        let provider = Path::<String>::from_request_parts(parts, api)
+            .await
+            .map_err(|it| ApiError::BadRequest(it.body_text()))?;
+        let field = |name: &str, default| query.get(name).map_or(default, String::as_str);
+        let key = ConnectionKey::parse(field("tenant", ""), &provider, field("account", "default"));
+        let Some(ticket) = query.get("invitation").map(|text| Ticket::from(text.as_str())) else {
+            let operator = Operator::from_request_parts(parts, api).await?;
+            let (key, person) = (api.visible(&operator, key?)?, operator.actor().to_string());
+            let action = start_path(&key);
+            return Ok(Self {
+                flow: Flow {
+                    key,
+                    params: provider::Params::new(),
+                    person,
+                    invitation_id: None,
+                    may_switch: false,
+                },
+                action,
+            });
+        };
+
+        let key = api.config().providers.canonical(key?);
+        let refuse = |why| {
+            api.usage.refused(Actor::Stranger, "invitation", Some(&key));
+            Err(ApiError::Forbidden(why))
+        };
+        let invitation = match consents::invitation(&api.keeper.pool, &key, &ticket).await? {
+            None => {
+                return refuse(
+                    "this is not an invitation for this connection; check that the link is whole",
+                );
+            }
+            Some(invitation) if invitation.used => {
+                return refuse("this invitation has been used; ask for a new one if you need it");
+            }
+            Some(invitation) if invitation.expired => {
+                return refuse("this invitation has expired; ask for a new one");
+            }
+            Some(invitation) => invitation,
+        };
+        let action = format!("{}&invitation={}", start_path(&key), ticket.expose());
+        let person = invitation
+            .invitee
+            .unwrap_or_else(|| format!("invitation from {}", invitation.issued_by));
+        Ok(Self {
+            flow: Flow {
+                key,
+                params: invitation.params,
+                person,
+                invitation_id: Some(invitation.id),
+                may_switch: false,
+            },
+            action,
+        })
+    }
+}
+
+impl Api {
+    fn consenting_provider(&self, name: &ProviderName) -> Result<&Provider, ApiError> {
+        let provider = self
+            .config()
+            .providers
+            .get(name)
+            .ok_or(ApiError::NotFound("there is no such provider"))?;
+        let problem = "this provider has no consent page; store a new token through the API, or use `regrant connect --device`";
+        provider.takes_consent().then_some(provider).ok_or(ApiError::Conflict(problem))
+    }
+
+    fn authorization(
+        &self,
+        provider: &Provider,
+        browser: &Browser,
+        state: &Ticket,
+    ) -> Authorization {
+        Authorization {
+            redirect_uri: self.links.callback(&provider.name),
+            state: state.expose().to_owned(),
+            verifier: browser.ticket.derive("pkce", state.expose()).expose().into(),
+        }
+    }
+
+    /// Begins the flow, unless the person has yet to confirm it or to fill something in.
+    async fn lead_to_provider(
+        &self,
+        browser: &Browser,
+        Applicant { mut flow, action }: Applicant,
+        confirmed: bool,
+    ) -> Result<Response, ApiError> {
+        let (provider, outbound) =
+            (self.consenting_provider(&flow.key.provider)?, self.outbound()?);
+        provider.check_params(&flow.params).map_err(ApiError::BadRequest)?;
+        let (stored_params, carried, now) = outbound.carried_over(&flow.key).await?;
+        flow.params = stored_params.into_iter().chain(flow.params).collect();
+        let to_ask =
+            if provider.is_nangos() { Vec::new() } else { provider.params_to_ask(&flow.params) };
+        if !confirmed || !to_ask.is_empty() {
+            return Ok(Page::alone(format!("Connect {}", provider.name), html! {
+                (facts(&flow.key))
+                form.stack method="post" action=(action) {
+                    (browser.csrf_field())
+                    @for name in to_ask { label { (name) input name={ "param." (name) } required; } }
+                    p.muted { "Next you sign in to " (provider.name) " and allow access. Nothing changes until you do." }
+                    button.primary.wide autofocus { "Continue" }
+                }
+            }).leading_out().into_response());
+        }
+
+        let state = self
+            .keeper
+            .begin_consent(&flow, &browser.ticket, self.config().consent.flow_lifetime)
+            .await?;
+        let url = match provider.is_nangos() {
+            true => url::Url::parse(&self.nango_link(&flow.key, None).await?.connect_link)
+                .map_err(|_| ApiError::Upstream("Nango's link is not a URL".into()))?,
+            false => {
+                let call = outbound.client.call(provider, &flow.params, &carried, now);
+                call.authorize_url(&self.authorization(provider, browser, &state))
+                    .map_err(|fault| ApiError::BadRequest(fault.message))?
+            }
+        };
+        Ok(Redirect::to(url.as_str()).into_response())
+    }
+}
+
+/// An operator goes straight on. An invitation waits for a POST, since scanners fetch links; so
+/// does a link from another site to a connection that asked for nobody's help.
+pub async fn start(
+    State(api): State<Shared>,
+    headers: HeaderMap,
+    browser: Browser,
+    applicant: Applicant,
+) -> Result<Response, ApiError> {
+    let lured = matches!(header_text(&headers, "sec-fetch-site"), Some("cross-site" | "same-site"))
+        && reauth_queue::find_open(&api.keeper.pool, &applicant.flow.key).await?.is_none();
+    let confirmed = applicant.flow.invitation_id.is_none() && !lured;
+    api.lead_to_provider(&browser, applicant, confirmed).await
+}
+
+pub async fn confirm(
+    State(api): State<Shared>,
+    browser: Browser,
+    mut applicant: Applicant,
+    form: Form,
+) -> Result<Response, ApiError> {
+    let flow = &mut applicant.flow;
+    let (stored, ..) = api.outbound()?.carried_over(&flow.key).await?;
+    let known = stored.into_iter().chain(flow.params.clone()).collect();
+    // Only what was asked for: an invitee must not point a connection at another shop.
+    for name in api.consenting_provider(&flow.key.provider)?.params_to_ask(&known) {
+        flow.params.insert(name.into(), one_line(form.get(&format!("param.{name}")), 255));
+    }
+    flow.may_switch = flow.invitation_id.is_none() && form.get("switch") == "yes";
+    api.lead_to_provider(&browser, applicant, true).await
+}
+
+pub async fn callback(
+    State(api): State<Shared>,
+    Path(name): Path<String>,
+    browser: Browser,
+    Params(query): Params<provider::Params>,
+) -> Result<Page, ApiError> {
+    let state = Ticket::from(query.get("state").map_or("", String::as_str));
+    let Some(flow) =
+        consents::take(&api.keeper.pool, &name.parse()?, &state, &browser.ticket).await?
+    else {
+        api.usage.refused(Actor::Stranger, "state", None);
+        let problem = "this consent has expired, was finished already, or began in another browser; start again from your link";
+        return Err(ApiError::BadRequest(problem.into()));
+    };
+    // A task of its own, so that closing the tab cannot lose the grant between answer and save.
+    let redeeming = tokio::spawn(redeem(api.clone(), browser.clone(), flow.clone(), state, query));
+    let by_operator = flow.invitation_id.is_none();
+    Ok(match redeeming.await.map_err(|_| ApiError::Unavailable)?? {
+        Ok(()) => Page::alone(
+            "Connected",
+            html! {
+                p.notice.good role="status" { "The connection works, and regrant will keep it refreshed." }
+                (facts(&flow.key))
+                @if by_operator {
+                    div.actions { a.button.primary href=(QUEUE_PATH) { "Back to the queue" } a.button href=(connection_path(&flow.key)) { "See the connection" } }
+                } @else { p.muted { "You can close this page." } }
+            },
+        ),
+        Err(objection) => {
+            api.keeper.record_objection(&flow, &objection).await?;
+            Page::alone("Not connected", html! {
+                p.notice.bad role="alert" { (objection) }
+                (facts(&flow.key))
+                p.muted { "Nothing was changed." @if !by_operator { " To try again, open your invitation link." } }
+                @if by_operator {
+                    form.actions method="post" action=(start_path(&flow.key)) {
+                        (browser.csrf_field())
+                        button.primary { "Try again" }
+                        @if let Objection::OtherAccount { .. } = objection { button name="switch" value="yes" { "Switch to the other account" } }
+                    }
+                }
+            }).leading_out().status(StatusCode::BAD_REQUEST)
+        }
+    })
+}
+
+async fn redeem(
+    api: Shared,
+    browser: Browser,
+    mut flow: Flow,
+    state: Ticket,
+    query: provider::Params,
+) -> Result<Result<(), Objection>, ApiError> {
+    let (provider, outbound) = (api.consenting_provider(&flow.key.provider)?, api.outbound()?);
+    let from_callback = provider.params_in_callback(&query);
+    if provider.check_params(&from_callback).is_err() {
+        return Ok(Err(Objection::WrongIssuer));
+    }
+    flow.params.extend(from_callback);
+    if let Err(error) = outbound.reload(&provider.name).await {
+        tracing::warn!(
+            "cannot fetch the client's secrets again, so the old ones are used: {error:#}"
+        );
+    }
+    let (_, carried, now) = outbound.carried_over(&flow.key).await?;
+    let call = outbound.call(provider, &flow.params, &carried, now).await;
+    let field = |name: &str| query.get(name).map(String::as_str);
+    if !call.accepts_issuer(field("iss")) {
+        return Ok(Err(Objection::WrongIssuer));
+    }
+    let Some(code) = field("code").filter(|_| field("error").is_none()) else {
+        let why = field("error_description").or(field("error")).unwrap_or("no reason was given");
+        return Ok(Err(Objection::Denied(one_line(why, 200))));
+    };
+    let exchanged = outbound
+        .client
+        .redeem_code(&call, &api.authorization(provider, &browser, &state), code)
+        .await;
+    let accepted =
+        outbound.accept_consent(provider, &flow, &carried, exchanged.answer, &query).await?;
+    outbound.remember(&call, exchanged.style).await;
+    Ok(accepted)
+}
+
+fn facts(key: &ConnectionKey) -> Markup {
+    html! {
+        dl.facts {
+            dt { "Tenant" } dd { bdi { (key.tenant_id) } }
+            dt { "Provider" } dd { (key.provider) }
+            dt { "Account" } dd { bdi { (key.account_id) } }
+        }
+    }
+}

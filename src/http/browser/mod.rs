@@ -1,0 +1,223 @@
+//! What every route for a browser shares: cookies, CSRF checks, and turning answers into pages.
+
+pub mod consent;
+mod jwks;
+mod oidc;
+mod operator;
+pub mod sign_in;
+
+use std::time::Duration;
+
+use axum::{
+    extract::{FromRequest, FromRequestParts, Request, State},
+    http::{HeaderMap, HeaderValue, Method, header, request::Parts},
+    middleware::Next,
+    response::{IntoResponse, Redirect, Response},
+};
+use cookie::{Cookie, SameSite};
+use maud::{Markup, html};
+
+pub use self::operator::{Operator, SignIn};
+use super::{
+    Api, Shared,
+    dashboard::Page,
+    error::{ApiError, ErrorBody},
+    extract::RawBody,
+};
+use crate::{
+    links::encode,
+    provider::Params,
+    store::audit::Actor,
+    ticket::{Ticket, TicketHash},
+};
+
+const BROWSER_COOKIE: &str = "regrant_browser";
+const SESSION_COOKIE: &str = "regrant_session";
+const BROWSER_COOKIE_LIFE: Duration = Duration::from_secs(30 * 24 * 60 * 60);
+const POLICY: &str =
+    "default-src 'none'; style-src 'self'; img-src 'self'; base-uri 'self'; frame-ancestors 'none'";
+const CROSS_SITE: ApiError = ApiError::Forbidden(
+    "this form came from another site, or is out of date; reload the page and try again",
+);
+
+/// One browser, signed in or not.
+#[derive(Clone)]
+pub struct Browser {
+    ticket: Ticket,
+    session: Option<Ticket>,
+}
+
+impl Browser {
+    fn csrf_token(&self) -> Ticket {
+        self.ticket.derive("csrf", self.session.as_ref().map_or("", Ticket::expose))
+    }
+
+    /// Every form that posts needs this.
+    pub fn csrf_field(&self) -> Markup {
+        html! { input type="hidden" name="csrf" value=(self.csrf_token().expose()); }
+    }
+}
+
+impl<S: Sync> FromRequestParts<S> for Browser {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, ApiError> {
+        parts.extensions.get().cloned().ok_or(ApiError::Unavailable)
+    }
+}
+
+/// A posted form whose CSRF token is right.
+pub struct Form(pub Params);
+
+impl Form {
+    pub fn get(&self, name: &str) -> &str {
+        self.0.get(name).map_or("", |value| value.trim())
+    }
+}
+
+impl FromRequest<Shared> for Form {
+    type Rejection = ApiError;
+
+    async fn from_request(request: Request, api: &Shared) -> Result<Self, ApiError> {
+        let expected =
+            request.extensions().get::<Browser>().map(|browser| browser.csrf_token().hash());
+        let RawBody(body) = RawBody::from_request(request, api).await?;
+        let form = Self(url::form_urlencoded::parse(&body).into_owned().collect());
+        // Hashes are compared, so the time it takes tells nothing.
+        if expected != Some(TicketHash::of(form.get("csrf"))) {
+            api.usage.refused(Actor::Stranger, "csrf", None);
+            return Err(CROSS_SITE);
+        }
+        Ok(form)
+    }
+}
+
+pub fn wants_html(headers: &HeaderMap) -> bool {
+    header_text(headers, "accept").is_some_and(|accept| accept.contains("text/html"))
+}
+
+fn header_text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
+    headers.get(name)?.to_str().ok()
+}
+
+impl Api {
+    /// The prefix keeps other hosts of the site from setting it.
+    fn cookie_name(&self, name: &str) -> String {
+        if self.links.is_https() { format!("__Host-{name}") } else { name.into() }
+    }
+
+    fn cookie(&self, headers: &HeaderMap, name: &str) -> Option<String> {
+        let (name, lines) = (self.cookie_name(name), headers.get_all(header::COOKIE));
+        let mut cookies = lines
+            .iter()
+            .filter_map(|line| line.to_str().ok())
+            .flat_map(Cookie::split_parse)
+            .flatten();
+        cookies
+            .find(|cookie| cookie.name() == name && !cookie.value().is_empty())
+            .map(|cookie| cookie.value().to_owned())
+    }
+
+    /// Lax, since it has to come back with the redirect from a provider.
+    fn with_cookie(
+        &self,
+        response: impl IntoResponse,
+        name: &str,
+        value: &str,
+        life: Duration,
+    ) -> Response {
+        let cookie = Cookie::build((self.cookie_name(name), value)).path("/").http_only(true);
+        let cookie = cookie
+            .same_site(SameSite::Lax)
+            .secure(self.links.is_https())
+            .max_age(life.try_into().unwrap_or_default());
+        let mut response = response.into_response();
+        if let Ok(line) = cookie.to_string().parse() {
+            response.headers_mut().append(header::SET_COOKIE, line);
+        }
+        response
+    }
+
+    /// To one of our own pages, whatever `path` holds.
+    pub(super) fn redirect(&self, path: &str) -> Redirect {
+        let path = if path.bytes().all(|byte| byte.is_ascii_graphic()) && !path.starts_with('.') {
+            path
+        } else {
+            ""
+        };
+        Redirect::to(&format!("{}/{}", self.links.prefix(), path.trim_start_matches(['/', '\\'])))
+    }
+
+    fn is_cross_site(&self, headers: &HeaderMap) -> bool {
+        let is_ours = |origin: &str| {
+            origin == self.links.origin()
+                || origin.split_once("://").map(|(_, host)| host) == header_text(headers, "host")
+        };
+        match (header_text(headers, "sec-fetch-site"), header_text(headers, "origin")) {
+            (Some(site), _) => !matches!(site, "same-origin" | "none"),
+            (None, origin) => !origin.is_none_or(is_ours),
+        }
+    }
+}
+
+/// Gives the handler a [`Browser`], and makes its [`Page`] or its error into HTML.
+pub async fn dress(State(api): State<Shared>, mut request: Request, next: Next) -> Response {
+    let headers = request.headers();
+    let ticket = |name| api.cookie(headers, name).as_deref().map(Ticket::from);
+    let known = ticket(BROWSER_COOKIE);
+    let browser = Browser {
+        ticket: known.clone().unwrap_or_else(Ticket::random),
+        session: ticket(SESSION_COOKIE),
+    };
+    let (html, posts) = (wants_html(headers), request.method() == Method::POST);
+    let came_for = if posts {
+        String::new()
+    } else {
+        request.uri().path_and_query().map(|it| encode(it.as_str())).unwrap_or_default()
+    };
+
+    let mut response = if posts && api.is_cross_site(headers) {
+        api.usage.refused(Actor::Stranger, "csrf", None);
+        CROSS_SITE.into_response()
+    } else {
+        request.extensions_mut().insert(browser.clone());
+        next.run(request).await
+    };
+
+    let page = match response.extensions_mut().remove::<ErrorBody>().filter(|_| html) {
+        Some(error) if error.code == "UNAUTHENTICATED" => {
+            return api.redirect(&format!("admin/sign-in?next={came_for}")).into_response();
+        }
+        Some(error) => Some(Page::error(response.status(), &error.error)),
+        None => response.extensions_mut().remove::<Page>(),
+    };
+    if let Some(page) = page {
+        // Chromium applies form-action to the redirect that follows a form.
+        let policy = if page.leads_out {
+            POLICY.to_owned()
+        } else {
+            format!("{POLICY}; form-action 'self'")
+        };
+        *response.body_mut() = page.render(api.links.prefix(), &browser).into_string().into();
+        let headers = response.headers_mut();
+        headers.remove(header::CONTENT_LENGTH);
+        headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("text/html; charset=utf-8"));
+        headers.extend(
+            policy
+                .parse()
+                .ok()
+                .map(|policy: HeaderValue| (header::CONTENT_SECURITY_POLICY, policy)),
+        );
+        headers.insert(header::X_FRAME_OPTIONS, HeaderValue::from_static("DENY"));
+    } else if !response.status().is_redirection() {
+        return response;
+    }
+    // An invitation is in the URL, and must not reach a provider as a referrer.
+    response.headers_mut().insert(header::REFERRER_POLICY, HeaderValue::from_static("same-origin"));
+    match known {
+        Some(_) => response,
+        None => {
+            api.with_cookie(response, BROWSER_COOKIE, browser.ticket.expose(), BROWSER_COOKIE_LIFE)
+        }
+    }
+}

@@ -1,0 +1,172 @@
+//! Recognising an operator: by a session, by Cloudflare Access, or by an admin key.
+
+use std::{
+    collections::HashMap,
+    net::IpAddr,
+    sync::{Mutex, MutexGuard, PoisonError},
+    time::{Duration, Instant},
+};
+
+use axum::{extract::FromRequestParts, http::request::Parts};
+
+use super::{
+    Browser, header_text,
+    jwks::{Expected, KeySet},
+    oidc::Oidc,
+};
+use crate::{
+    config::Operators,
+    http::{
+        Api, Shared,
+        auth::{Caller, bearer},
+        error::ApiError,
+    },
+    net,
+    store::{
+        self,
+        api_keys::{self, ApiKey, Tenants},
+        audit::Actor,
+        sessions::{self, Holder},
+    },
+    text::one_line,
+};
+
+const ISSUER_TIMEOUT: Duration = Duration::from_secs(8);
+const MOST_FAILURES: u32 = 10;
+const FAILURES_COUNT_FOR: Duration = Duration::from_secs(60);
+const MOST_ADDRESSES: usize = 10_000;
+
+pub struct SignIn {
+    pub(super) oidc: Option<Oidc>,
+    http: reqwest::Client,
+    access_keys: KeySet,
+    /// Since when they have been counted, and how many from each address.
+    failures: Mutex<(Instant, HashMap<IpAddr, u32>)>,
+}
+
+impl SignIn {
+    pub fn new(settings: &Operators) -> anyhow::Result<Self> {
+        let http = net::client(ISSUER_TIMEOUT)?;
+        let oidc = (!settings.oidc_issuer.is_empty())
+            .then(|| Oidc::new(http.clone(), settings))
+            .transpose()?;
+        Ok(Self {
+            oidc,
+            http,
+            access_keys: KeySet::default(),
+            failures: Mutex::new((Instant::now(), HashMap::new())),
+        })
+    }
+
+    fn failures(&self) -> MutexGuard<'_, (Instant, HashMap<IpAddr, u32>)> {
+        let mut failures = self.failures.lock().unwrap_or_else(PoisonError::into_inner);
+        if failures.0.elapsed() > FAILURES_COUNT_FOR || failures.1.len() > MOST_ADDRESSES {
+            *failures = (Instant::now(), HashMap::new());
+        }
+        failures
+    }
+
+    pub(super) fn admit(&self, address: IpAddr) -> Result<(), ApiError> {
+        let failed = self.failures().1.get(&address).copied().unwrap_or_default();
+        (failed < MOST_FAILURES).then_some(()).ok_or(ApiError::TooManyFailures)
+    }
+
+    pub(super) fn count_failure(&self, address: IpAddr) {
+        *self.failures().1.entry(address).or_default() += 1;
+    }
+}
+
+#[derive(Clone)]
+pub struct Operator {
+    actor: Actor,
+    tenants: Tenants,
+    pub has_session: bool,
+}
+
+impl Operator {
+    fn of_everything(actor: Actor) -> Self {
+        Self { actor, tenants: Tenants::All, has_session: false }
+    }
+
+    fn of_key(key: &ApiKey) -> Self {
+        Self { actor: key.actor(), tenants: key.tenants.clone(), has_session: false }
+    }
+
+    /// Jobs, workers and incidents belong to no one tenant.
+    pub fn sees_everything(&self) -> bool {
+        self.tenants.only().is_none()
+    }
+}
+
+impl Caller for Operator {
+    fn tenants(&self) -> &Tenants {
+        &self.tenants
+    }
+
+    fn actor(&self) -> Actor {
+        self.actor.clone()
+    }
+}
+
+impl FromRequestParts<Shared> for Operator {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(parts: &mut Parts, api: &Shared) -> Result<Self, ApiError> {
+        if let Some(session) = Browser::from_request_parts(parts, api).await?.session
+            && let Some(holder) = sessions::find(&api.keeper.pool, &session).await?
+            && let Some(operator) = api.operator_of(holder).await?
+        {
+            return Ok(Self { has_session: true, ..operator });
+        }
+        if let Some(jwt) = header_text(&parts.headers, "cf-access-jwt-assertion")
+            && let Some(operator) = api.operator_by_access(jwt).await?
+        {
+            return Ok(operator);
+        }
+        Ok(Self::of_key(&*api.admin_key(bearer(parts)).await?))
+    }
+}
+
+impl Api {
+    /// Asked at each request, so that a revoked key or a shorter allow-list ends a session.
+    pub(super) async fn operator_of(&self, holder: Holder) -> Result<Option<Operator>, ApiError> {
+        Ok(match (holder.key_id, holder.email) {
+            (Some(id), _) => api_keys::find_live_by_id(&self.keeper.pool, id)
+                .await?
+                .as_ref()
+                .map(Operator::of_key),
+            (None, Some(email)) => self
+                .config()
+                .operators
+                .allows(&email)
+                .then(|| Operator::of_everything(Actor::Person(email))),
+            (None, None) => Some(Operator::of_everything(Actor::Person("sign-in link".into()))),
+        })
+    }
+
+    /// None if Access is not set up.
+    async fn operator_by_access(&self, jwt: &str) -> Result<Option<Operator>, ApiError> {
+        let (settings, sign_in) = (&self.config().operators, self.sign_in()?);
+        let Some(team) = &settings.access_team_url else { return Ok(None) };
+        let issuer = team.url().as_str().trim_end_matches('/');
+        let expected = Expected {
+            keys_url: &format!("{issuer}/cdn-cgi/access/certs"),
+            issuer,
+            audience: &settings.access_audience,
+            now: store::time(&self.keeper.pool).await?,
+        };
+        let claims = sign_in.access_keys.verify(&sign_in.http, jwt, expected).await;
+        let claims = claims
+            .inspect_err(|error| tracing::warn!("an Access token is refused: {error:#}"))
+            .unwrap_or_default();
+        // A service token has no email.
+        let name = claims["email"].as_str().or(claims["common_name"].as_str());
+        match name.filter(|name| !name.is_empty() && settings.allows_through_access(name)) {
+            Some(name) => Ok(Some(Operator::of_everything(Actor::Person(one_line(name, 255))))),
+            None => {
+                self.usage.refused(Actor::Stranger, "access_token", None);
+                Err(ApiError::Forbidden("the Cloudflare Access token is not valid here"))
+            }
+        }
+    }
+}

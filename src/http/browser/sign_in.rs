@@ -1,0 +1,193 @@
+//! Signing in and out.
+
+use std::{net::SocketAddr, time::Duration};
+
+use axum::{
+    extract::{ConnectInfo, State},
+    http::{HeaderMap, StatusCode},
+    response::{IntoResponse, Redirect, Response},
+};
+use maud::html;
+use percent_encoding::percent_decode_str;
+
+use super::{
+    Browser, Form, SESSION_COOKIE,
+    oidc::{Attempt, Oidc},
+};
+use crate::{
+    http::{Api, Shared, auth::Caller, dashboard::Page, error::ApiError, extract::Params},
+    links::encode,
+    provider,
+    store::{
+        self,
+        audit::{Action, Actor, Entry},
+        sessions::{self, Holder},
+    },
+    text::one_line,
+    ticket::{Ticket, TicketHash},
+};
+
+const ATTEMPT_COOKIE: &str = "regrant_sign_in";
+const ATTEMPT_LIFE: Duration = Duration::from_secs(10 * 60);
+
+type Query = Params<provider::Params>;
+
+/// A GET never uses up a link, since whatever shows it may fetch it.
+pub async fn page(
+    State(api): State<Shared>,
+    browser: Browser,
+    Params(query): Query,
+) -> Result<Page, ApiError> {
+    form(&api, &browser, &query, None)
+}
+
+fn form(
+    api: &Api,
+    browser: &Browser,
+    fields: &provider::Params,
+    problem: Option<&str>,
+) -> Result<Page, ApiError> {
+    let (next, link) = (
+        fields.get("next").map_or("", String::as_str),
+        fields.get("link").filter(|_| problem.is_none()),
+    );
+    let by_issuer = api.sign_in()?.oidc.is_some() && link.is_none();
+    Ok(Page::alone(
+        "Sign in",
+        html! {
+            @if let Some(problem) = problem { p.notice.bad role="alert" { (problem) } }
+            @if by_issuer {
+                a.button.primary.wide href={ "admin/sign-in/oidc?next=" (encode(next)) } { "Continue with single sign-on" }
+                p.divider { "or" }
+            }
+            form.stack method="post" action="admin/sign-in" {
+                (browser.csrf_field())
+                input type="hidden" name="next" value=(next);
+                @if let Some(link) = link {
+                    p.muted { "This link signs you in to the dashboard. It works once." }
+                    input type="hidden" name="link" value=(link);
+                } @else {
+                    label { "Admin key" input type="password" name="key" required autocomplete="off" autofocus[!by_issuer]; }
+                }
+                button.wide.primary[!by_issuer] autofocus[link.is_some()] { "Sign in" }
+            }
+            @if link.is_none() { p.muted.small { "No key? " code { "regrant sign-in" } " prints a link." } }
+        },
+    ))
+}
+
+pub async fn submit(
+    State(api): State<Shared>,
+    ConnectInfo(peer): ConnectInfo<SocketAddr>,
+    browser: Browser,
+    fields: Form,
+) -> Result<Response, ApiError> {
+    api.sign_in()?.admit(peer.ip())?;
+    let holder = match fields.get("link") {
+        "" => match api.admin_key(Some(fields.get("key"))).await {
+            Ok(key) => Ok(Holder { key_id: Some(key.id), email: None }),
+            Err(ApiError::Unavailable) => return Err(ApiError::Unavailable),
+            Err(_) => Err("That is not a live admin key."),
+        },
+        link => (sessions::use_link(&api.keeper.pool, &link.into()).await?)
+            .then(Holder::default)
+            .ok_or("This link has been used, or has expired."),
+    };
+    match holder {
+        Ok(holder) => start_session(&api, holder, fields.get("next")).await,
+        Err(problem) => {
+            api.sign_in()?.count_failure(peer.ip());
+            Ok(form(&api, &browser, &fields.0, Some(problem))?
+                .status(StatusCode::UNAUTHORIZED)
+                .into_response())
+        }
+    }
+}
+
+async fn start_session(api: &Api, holder: Holder, next: &str) -> Result<Response, ApiError> {
+    let (pool, lifetime) = (&api.keeper.pool, api.config().operators.session_lifetime);
+    let Some(operator) = api.operator_of(holder.clone()).await? else {
+        api.usage.refused(holder.email.map_or(Actor::Stranger, Actor::Person), "not_allowed", None);
+        return Err(ApiError::Forbidden("your account is not on this server's allow-list"));
+    };
+    let session = sessions::start(pool, &holder, lifetime).await?;
+    Entry::new(&operator.actor(), Action::SignIn, None).record(pool).await?;
+    Ok(api.with_cookie(api.redirect(next), SESSION_COOKIE, session.expose(), lifetime))
+}
+
+pub async fn sign_out(
+    State(api): State<Shared>,
+    browser: Browser,
+    _: Form,
+) -> Result<Response, ApiError> {
+    if let Some(session) = &browser.session {
+        sessions::end(&api.keeper.pool, session).await?;
+    }
+    Ok(api.with_cookie(api.redirect("admin/sign-in"), SESSION_COOKIE, "", Duration::ZERO))
+}
+
+fn attempt(api: &Api, ticket: Ticket) -> Result<(&Oidc, Attempt), ApiError> {
+    let oidc = api
+        .sign_in()?
+        .oidc
+        .as_ref()
+        .ok_or(ApiError::NotFound("single sign-on is not configured"))?;
+    Ok((oidc, Attempt { ticket, redirect_uri: api.links.to("admin/sign-in/callback") }))
+}
+
+pub async fn to_issuer(
+    State(api): State<Shared>,
+    Params(query): Query,
+) -> Result<Response, ApiError> {
+    let (oidc, attempt) = attempt(&api, Ticket::random())?;
+    let url = oidc
+        .authorize_url(&attempt)
+        .await
+        .map_err(|error| ApiError::Upstream(format!("{error:#}")))?;
+    let cookie = format!(
+        "{}.{}",
+        attempt.ticket.expose(),
+        encode(query.get("next").map_or("", String::as_str))
+    );
+    Ok(api.with_cookie(Redirect::to(url.as_str()), ATTEMPT_COOKIE, &cookie, ATTEMPT_LIFE))
+}
+
+pub async fn from_issuer(
+    State(api): State<Shared>,
+    ConnectInfo(peer): ConnectInfo<SocketAddr>,
+    headers: HeaderMap,
+    Params(query): Query,
+) -> Result<Response, ApiError> {
+    api.sign_in()?.admit(peer.ip())?;
+    let cookie = api.cookie(&headers, ATTEMPT_COOKIE).unwrap_or_default();
+    let field = |name: &str| query.get(name).map(String::as_str);
+    let (ticket, next) = cookie
+        .split_once('.')
+        .ok_or(ApiError::Forbidden("this sign-in has expired, or began in another browser"))?;
+    let (oidc, attempt) = attempt(&api, ticket.into())?;
+    let now = store::time(&api.keeper.pool).await?;
+    let email = match field("code") {
+        _ if field("state").map(TicketHash::of)
+            != Some(TicketHash::of(&attempt.secret("state"))) =>
+        {
+            Err(anyhow::anyhow!("it is not the sign-in that this browser began"))
+        }
+        Some(code) => oidc.email(&attempt, code, field("iss"), now).await,
+        None => Err(anyhow::anyhow!("it was cancelled")),
+    };
+    let response = match email {
+        Ok(email) => {
+            let holder = Holder { email: Some(one_line(&email, 255)), key_id: None };
+            start_session(&api, holder, &percent_decode_str(next).decode_utf8_lossy())
+                .await
+                .into_response()
+        }
+        Err(error) => {
+            api.sign_in()?.count_failure(peer.ip());
+            api.usage.refused(Actor::Stranger, "sign_in", None);
+            Page::error(StatusCode::FORBIDDEN, &format!("the sign-in failed: {error:#}"))
+                .into_response()
+        }
+    };
+    Ok(api.with_cookie(response, ATTEMPT_COOKIE, "", Duration::ZERO))
+}

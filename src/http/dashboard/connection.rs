@@ -1,0 +1,167 @@
+//! One connection: what is wrong, what to do, and what has happened to it.
+
+use axum::{
+    extract::State,
+    response::{IntoResponse, Response},
+};
+use maud::{Markup, html};
+
+use super::{
+    Page, cause,
+    page::Tab,
+    parts::{self, connection_path, health, when, when_or},
+    queue,
+};
+use crate::{
+    http::{
+        Api, Shared,
+        auth::{Caller, Named},
+        browser::{Browser, Form, Operator},
+        error::{ApiError, NO_SUCH_CONNECTION},
+        extract::Params,
+    },
+    lifecycle::{Status, Timestamp},
+    provider,
+    store::{
+        self,
+        audit::{self, Happening},
+        listing::{self, ConnectionInfo},
+        reauth_queue,
+    },
+    text::rfc3339,
+};
+
+pub async fn page(
+    State(api): State<Shared>,
+    named: Named<Operator>,
+    browser: Browser,
+    Params(query): Params<provider::Params>,
+) -> Result<Page, ApiError> {
+    render(&api, &named, &browser, parts::done(query.get("done").map(String::as_str))).await
+}
+
+async fn render(
+    api: &Api,
+    Named { caller, key }: &Named<Operator>,
+    browser: &Browser,
+    notice: Markup,
+) -> Result<Page, ApiError> {
+    let pool = &api.keeper.pool;
+    let info = listing::connection(pool, key).await?.ok_or(NO_SUCH_CONNECTION)?;
+    let (timeline, row) =
+        (audit::timeline(pool, key).await?, reauth_queue::find_open(pool, key).await?);
+    let (now, here, provider) =
+        (store::time(pool).await?, connection_path(key), api.config().providers.get(&key.provider));
+
+    Ok(Page::new(
+        Tab::Connections,
+        caller,
+        key.to_string(),
+        html! {
+            h1 { (parts::name(key)) " " (health(info.status)) }
+            form.actions.lead method="post" action=(here) {
+                (browser.csrf_field())
+                @if provider.is_some_and(|it| it.takes_consent()) {
+                    @if row.is_none() { a.button href=(api.links.reauth(key)) { "Re-authorize" } }
+                    button name="action" value="invite" { "Make an invitation" }
+                }
+                @if info.renewable { button name="action" value="retry" { "Refresh now" } }
+                @if provider.is_some_and(|it| it.traits.validates) { button name="action" value="test" { "Test" } }
+            }
+            (notice)
+            @if let Some(cause) = cause::explain(&info) {
+                p.notice.bad[info.status == Status::NeedsReauth].warn[info.status != Status::NeedsReauth] { (cause) }
+            }
+            @if let Some(row) = &row { ol.card.rows { (queue::entry(api, browser, row, &format!("{here}?"), now)) } }
+            div.columns {
+                section { h2 { "Details" } div.card.padded { (details(&info, now)) } }
+                section { h2 { "Timeline" } div.card.padded {
+                    @if timeline.is_empty() { p.muted { "Nothing is on record." } }
+                    ol.timeline { @for it in &timeline { (happening(it, now)) } }
+                } }
+            }
+            details.card.panel {
+                summary { "Delete this connection" }
+                form.actions method="post" action=(here) {
+                    (browser.csrf_field())
+                    p.muted { "Reads stop at once, and the grant is revoked at the provider. This cannot be undone." }
+                    button.danger name="action" value="delete" { "Delete" }
+                }
+            }
+        },
+    ))
+}
+
+fn details(info: &ConnectionInfo, now: Timestamp) -> Markup {
+    html! {
+        dl.facts {
+            dt { "Token expires" } dd { (when_or(info.expires_at, now, "Never")) }
+            dt { "Next refresh" } dd { (when_or(info.next_refresh_at.filter(|_| info.renewable), now, "None")) }
+            dt { "Token" } dd { "Version " (info.version) ", from " (when(info.issued_at, now)) }
+            @if let Some(end) = info.grant_ends_at { dt { "Grant ends" } dd { (when(end, now)) } }
+            @if let Some(identity) = &info.identity { dt { "Signed in as" } dd { bdi { (identity) } } }
+            dt { "Scopes" } dd { @for scope in &info.scopes { code { (scope) } " " } @if info.scopes.is_empty() { span.muted { "None" } } }
+            @if let Some(failure) = &info.last_failure { dt { "Last error" } dd.error { (failure) } }
+            @if let Some(first) = info.first_failure.as_ref().filter(|first| Some(&first.code) != info.last_failure.as_ref().map(|last| &last.code)) {
+                dt { "First cause" } dd.error { (first) }
+            }
+            dt { "Created" } dd { (when(info.created_at, now)) }
+        }
+    }
+}
+
+fn happening(it: &Happening, now: Timestamp) -> Markup {
+    let ok = it.result == "ok" || it.result == "valid";
+    let what = match (it.action.as_str(), ok) {
+        ("refresh", true) => "Refreshed",
+        ("refresh", false) => "A refresh failed",
+        ("reauthorize", true) => "Consent given",
+        ("reauthorize", false) => "A consent failed",
+        ("store" | "import" | "nango_sync", _) => "Token stored",
+        ("request_refresh", _) => "Refresh asked for",
+        ("report_rejected", _) => "Token reported as rejected",
+        ("validate", _) => "Token tested",
+        ("escalate", _) => "Sent to the re-auth queue",
+        ("invite", _) => "Invitation made",
+        ("abandon", _) => "Abandoned",
+        ("note", _) => "Note added",
+        ("read", _) => "Token read",
+        ("refused", _) => "A request was refused",
+        ("delete", _) => "Deleted",
+        (other, _) => other,
+    };
+    html! {
+        li.failed[!ok || it.action == "escalate"] {
+            p { strong { (what) } @if it.result != "ok" { " (" (it.result.replace('_', " ")) ")" } }
+            p.small.muted { (when(it.at, now)) " · " bdi { (it.actor) } }
+            @if let Some(detail) = &it.detail { p.error { (detail) } }
+        }
+    }
+}
+
+pub async fn act(
+    State(api): State<Shared>,
+    named: Named<Operator>,
+    browser: Browser,
+    form: Form,
+) -> Result<Response, ApiError> {
+    let Named { caller, key } = &named;
+    let done = match form.get("action") {
+        "retry" => api.refresh(key, caller).await.map(|_| "retry")?,
+        "test" => api.validate(key, caller).await?.outcome,
+        "delete" => {
+            api.keeper.delete(key, true, &caller.actor()).await?;
+            return Ok(api.redirect("ui/connections").into_response());
+        }
+        "invite" => {
+            let invitation = api.invite(key, caller, Default::default()).await?;
+            let notice = html! {
+                label.notice.good { "Send this link to whoever owns the account. It works once, until " (rfc3339(invitation.expires_at)) "."
+                    input readonly value=(invitation.url); }
+            };
+            return Ok(render(&api, &named, &browser, notice).await?.into_response());
+        }
+        _ => return Err(ApiError::BadRequest("there is no such action".into())),
+    };
+    Ok(api.redirect(&format!("{}?done={done}", connection_path(key))).into_response())
+}

@@ -1,0 +1,102 @@
+//! The list of connections, and making a new one.
+
+use axum::{extract::State, response::Redirect};
+use maud::html;
+use serde::Deserialize;
+
+use super::{
+    Page,
+    page::Tab,
+    parts::{self, ROWS_PER_PAGE, health, named_link, when_or},
+};
+use crate::{
+    http::{
+        Shared, admin::connections::ListParams, browser::Operator, error::ApiError, extract::Params,
+    },
+    lifecycle::{AccountId, ConnectionKey, ProviderName, TenantId},
+    store,
+};
+
+const STATUSES: [(&str, &str); 4] = [
+    ("", "Any"),
+    ("active", "Active"),
+    ("refresh_failing", "Refresh failing"),
+    ("needs_reauth", "Needs re-auth"),
+];
+
+pub async fn page(
+    State(api): State<Shared>,
+    operator: Operator,
+    Params(mut query): Params<ListParams>,
+) -> Result<Page, ApiError> {
+    query.limit = Some(ROWS_PER_PAGE);
+    let (found, now) = (query.fetch(&api, &operator).await?, store::time(&api.keeper.pool).await?);
+    let status = query.status.map(|status| status.to_string()).unwrap_or_default();
+    let filters = [
+        ("search", query.search.as_deref().unwrap_or_default()),
+        ("provider", query.provider.as_ref().map_or("", ProviderName::as_str)),
+        ("status", &status),
+        ("tenant", query.tenant.as_ref().map_or("", TenantId::as_str)),
+    ];
+    let providers = || api.config().providers.iter();
+    let option = |provider: &'_ crate::provider::Provider| provider.name.to_string();
+    let (all, connectable): (Vec<_>, Vec<_>) = (
+        providers().map(option).collect(),
+        providers().filter(|it| it.takes_consent()).map(option).collect(),
+    );
+    let unfiltered = filters.iter().all(|(_, value)| value.is_empty());
+
+    Ok(Page::new(Tab::Connections, &operator, "Connections", html! {
+        h1 { "Connections" }
+        p.lead { "Every grant that regrant keeps, and how it is doing." }
+        @if !connectable.is_empty() {
+            details.card.panel open[found.items.is_empty() && unfiltered] {
+                summary { "Connect an account" }
+                form.filters action="ui/connect" {
+                    label { "Tenant" input name="tenant" required maxlength="255"; }
+                    (parts::select("Provider", "provider", "", connectable.iter().map(|name| (name.as_str(), name.as_str()))))
+                    label { "Account" input name="account" value="default" required maxlength="255"; }
+                    button.primary { "Connect" }
+                }
+            }
+        }
+        form.filters action="ui/connections" role="search" {
+            label.grow { "Search" input type="search" name="search" value=(filters[0].1) placeholder="Tenant or account"; }
+            (parts::select("Provider", "provider", filters[1].1, [("", "Any")].into_iter().chain(all.iter().map(|name| (name.as_str(), name.as_str())))))
+            (parts::select("Health", "status", &status, STATUSES))
+            button { "Search" }
+        }
+        @if !found.items.is_empty() {
+            div.card { table {
+                thead { tr { th { "Connection" } th { "Health" } th { "Token expires" } th { "Next refresh" } } }
+                tbody { @for it in &found.items { tr {
+                    td { (named_link(&it.key)) }
+                    td data-label="Health" { (health(it.status)) }
+                    td data-label="Token expires" { (when_or(it.expires_at, now, "Never")) }
+                    td data-label="Next refresh" { (when_or(it.next_refresh_at.filter(|_| it.renewable), now, "None")) }
+                } } }
+            } }
+        } @else if unfiltered {
+            (parts::empty("No connections yet", "Connect an account here, or bring your tokens in with regrant import."))
+        } @else {
+            (parts::empty("No connections match", "Try another search."))
+        }
+        (parts::pager(&parts::with_query("ui/connections", &filters), query.cursor.is_none(), found.next.as_deref()))
+    }).leading_out())
+}
+
+#[derive(Deserialize)]
+pub struct NewConnection {
+    tenant: TenantId,
+    provider: ProviderName,
+    account: AccountId,
+}
+
+/// A form cannot put the provider in the path.
+pub async fn connect(State(api): State<Shared>, Params(new): Params<NewConnection>) -> Redirect {
+    Redirect::to(&api.links.reauth(&ConnectionKey {
+        tenant_id: new.tenant,
+        provider: new.provider,
+        account_id: new.account,
+    }))
+}

@@ -1,0 +1,117 @@
+//! Small pieces that several pages use.
+
+use std::fmt::Display;
+
+use maud::{Markup, html};
+
+use crate::{
+    lifecycle::{ConnectionKey, Status, Timestamp},
+    links::{self, encode},
+    text::{rfc3339, span},
+};
+
+pub const ROWS_PER_PAGE: u16 = 50;
+
+pub fn connection_path(key: &ConnectionKey) -> String {
+    format!("ui/connections/{}", links::path(key))
+}
+
+pub fn name(key: &ConnectionKey) -> Markup {
+    html! { bdi { (key.tenant_id) } span.slash { " / " } (key.provider) span.slash { " / " } bdi { (key.account_id) } }
+}
+
+pub fn named_link(key: &ConnectionKey) -> Markup {
+    html! { a.name href=(connection_path(key)) { (name(key)) } }
+}
+
+pub fn health(status: Status) -> Markup {
+    match status {
+        Status::Active => badge("good", "Active"),
+        Status::RefreshFailing => badge("warn", "Refresh failing"),
+        Status::NeedsReauth => badge("bad", "Needs re-auth"),
+    }
+}
+
+pub fn badge(tone: &str, text: impl Display) -> Markup {
+    html! { span class={ "badge " (tone) } { (text) } }
+}
+
+/// "5 min ago" or "in 2 h", with the exact time as its title.
+pub fn when(time: Timestamp, now: Timestamp) -> Markup {
+    let seconds = (now - time).as_seconds_f64();
+    html! {
+        time datetime=(rfc3339(time)) title=(rfc3339(time)) {
+            @if seconds >= 0.0 { (span(seconds)) " ago" } @else { "in " (span(-seconds)) }
+        }
+    }
+}
+
+pub fn when_or(time: Option<Timestamp>, now: Timestamp, otherwise: &str) -> Markup {
+    time.map_or_else(|| html! { span.muted { (otherwise) } }, |time| when(time, now))
+}
+
+pub fn tile(label: &str, value: impl Display, tone: &str) -> Markup {
+    html! { div.card.tile { span.muted { (label) } strong class=(tone) { (value) } } }
+}
+
+pub fn empty(title: &str, advice: &str) -> Markup {
+    html! { div.card.empty { h2 { (title) } p.muted { (advice) } } }
+}
+
+/// Options are (value, label).
+pub fn select<'a>(
+    label: &str,
+    name: &str,
+    chosen: &str,
+    options: impl IntoIterator<Item = (&'a str, &'a str)>,
+) -> Markup {
+    html! {
+        label { (label) select name=(name) {
+            @for (value, text) in options { option value=(value) selected[value == chosen] { (text) } }
+        } }
+    }
+}
+
+pub fn with_query(path: &str, pairs: &[(&str, &str)]) -> String {
+    let pairs = pairs.iter().filter(|(_, value)| !value.is_empty());
+    format!(
+        "{path}?{}",
+        pairs
+            .map(|(name, value)| format!("{name}={}", encode(value)))
+            .collect::<Vec<_>>()
+            .join("&")
+    )
+}
+
+/// `first` is the first page's URL, with its query.
+pub fn pager(first: &str, on_first: bool, next: Option<&str>) -> Markup {
+    html! {
+        nav.actions.pager aria-label="Pages" {
+            @if !on_first { a.button href=(first) { "First page" } }
+            @if let Some(cursor) = next { a.button href={ (first) "&cursor=" (cursor) } rel="next" { "Next page" } }
+        }
+    }
+}
+
+/// What the form that led here did. The URL holds only a word, so a link cannot forge a message.
+pub fn done(word: Option<&str>) -> Markup {
+    let (tone, text) = match word.unwrap_or_default() {
+        "retry" => ("good", "A refresh has been asked for. Reload in a moment to see how it went."),
+        "abandon" => ("good", "The row is abandoned. Nobody will be reminded of it."),
+        "note" => ("good", "The note is saved."),
+        "again" => ("good", "It is being tried again now."),
+        "valid" => ("good", "The provider accepts the token."),
+        "invalid" => (
+            "bad",
+            "The provider refuses the token. regrant will check again, and refresh it if it can.",
+        ),
+        "rate_limited" => {
+            ("warn", "The provider is rate limiting, so the token could not be tested.")
+        }
+        "transient" => {
+            ("warn", "The provider's answer says nothing about the token. Try again later.")
+        }
+        _ => return html! {},
+    };
+    html! { p class={ "notice " (tone) } role="status" { (text) } }
+}

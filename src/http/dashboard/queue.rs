@@ -1,0 +1,195 @@
+//! The re-auth queue: the page that an alert leads to.
+
+use axum::{extract::State, response::Redirect};
+use maud::{Markup, html};
+use serde::Deserialize;
+
+use super::{
+    Page, jobs,
+    page::Tab,
+    parts::{self, ROWS_PER_PAGE, badge, named_link, tile, when},
+};
+use crate::{
+    actions::Note,
+    http::{
+        Api, Shared,
+        auth::Caller,
+        browser::{Browser, Form, Operator},
+        error::ApiError,
+        extract::{self, Id, Params, blank_as_none},
+    },
+    lifecycle::{TenantId, Timestamp},
+    links::QUEUE_PATH,
+    store::{
+        self,
+        reauth_queue::{self, QueueRow, RowStatus},
+        sla,
+    },
+    text::span,
+};
+
+const FILTERS: [(&str, &str, &[RowStatus]); 6] = [
+    ("", "Open", &RowStatus::OPEN),
+    ("queued", "Queued", &[RowStatus::Queued]),
+    ("in_progress", "In progress", &[RowStatus::InProgress]),
+    ("resolved", "Resolved", &[RowStatus::Resolved]),
+    ("abandoned", "Abandoned", &[RowStatus::Abandoned]),
+    ("all", "All", &[]),
+];
+
+#[derive(Deserialize)]
+pub struct Query {
+    #[serde(default)]
+    status: String,
+    #[serde(default, deserialize_with = "blank_as_none")]
+    tenant: Option<TenantId>,
+    cursor: Option<String>,
+    done: Option<String>,
+}
+
+pub async fn page(
+    State(api): State<Shared>,
+    operator: Operator,
+    browser: Browser,
+    Params(query): Params<Query>,
+) -> Result<Page, ApiError> {
+    let (pool, tenant) = (&api.keeper.pool, query.tenant.as_ref().map_or("", TenantId::as_str));
+    let (now, tenants) =
+        (store::time(pool).await?, operator.tenants().narrowed_to(query.tenant.clone()));
+    let (status, _, statuses) =
+        FILTERS.into_iter().find(|(value, ..)| *value == query.status).unwrap_or(FILTERS[0]);
+    let rows = reauth_queue::list(
+        pool,
+        &tenants,
+        statuses,
+        extract::page(query.cursor.as_deref(), Some(ROWS_PER_PAGE))?,
+    )
+    .await?;
+    let week = sla::measure(pool, &tenants, &api.config().jobs.sla_rollup.window_to(now)).await?;
+    let here = parts::with_query(QUEUE_PATH, &[("status", status), ("tenant", tenant)]);
+    let figure = |seconds: Option<f64>| {
+        (
+            seconds.map_or("–".into(), span),
+            if seconds > Some(week.goal_seconds) { "bad" } else { "" },
+        )
+    };
+    let (oldest, p95) = (figure(week.oldest_open_seconds), figure(week.p95_seconds));
+    let warnings = jobs::warnings(&api, &operator, now).await?;
+
+    Ok(Page::new(
+        Tab::Queue,
+        &operator,
+        "Re-auth queue",
+        html! {
+            h1 { "Re-auth queue" }
+            p.lead { "Connections that only a person can fix, oldest first." }
+            (parts::done(query.done.as_deref()))
+            (warnings)
+            div.tiles {
+                (tile("Open", week.open, ""))
+                (tile("Oldest open", oldest.0, oldest.1))
+                (tile("Time to re-auth, p95", p95.0, p95.1))
+                (tile("Goal", span(week.goal_seconds), ""))
+            }
+            form.filters action=(QUEUE_PATH) {
+                (parts::select("Status", "status", status, FILTERS.map(|(value, label, _)| (value, label))))
+                label { "Tenant" input name="tenant" value=(tenant) placeholder="Any"; }
+                button { "Filter" }
+            }
+            @if !rows.items.is_empty() {
+                ol.card.rows { @for row in &rows.items { (entry(&api, &browser, row, &here, now)) } }
+            } @else if status.is_empty() && tenant.is_empty() {
+                (parts::empty("Nobody is needed", "When a grant dies, it appears here with a link that fixes it."))
+            } @else {
+                (parts::empty("No rows match", "Try another status or tenant."))
+            }
+            (parts::pager(&here, query.cursor.is_none(), rows.next.as_deref()))
+        },
+    ))
+}
+
+/// `back` is the page to return to after an action.
+pub(super) fn entry(
+    api: &Api,
+    browser: &Browser,
+    row: &QueueRow,
+    back: &str,
+    now: Timestamp,
+) -> Markup {
+    let (open, goal) =
+        (RowStatus::OPEN.contains(&row.status), api.config().jobs.sla_rollup.goal.as_secs_f64());
+    let age = (row.resolved_at.unwrap_or(now) - row.failed_at).as_seconds_f64().max(0.0);
+    let tone = if age > goal {
+        "bad"
+    } else if open && age > goal / 2.0 {
+        "warn"
+    } else {
+        "good"
+    };
+    let form = |fields: Markup| {
+        html! {
+            form.actions method="post" action={ "ui/queue/" (row.id.0) } {
+                (browser.csrf_field()) input type="hidden" name="back" value=(back); (fields)
+            }
+        }
+    };
+    html! {
+        li.row {
+            div {
+                p.title { (named_link(&row.key)) " " @match row.status {
+                    RowStatus::Queued => (badge("bad", "Queued")),
+                    RowStatus::InProgress => (badge("warn", "In progress")),
+                    RowStatus::Resolved => (badge("good", "Resolved")),
+                    RowStatus::Abandoned => (badge("", "Abandoned")),
+                } }
+                p.error { (row.last_error) }
+                @if let Some(by) = &row.resolved_by { p.small.muted { "Resolved by " bdi { (by) } " " (parts::when_or(row.resolved_at, now, "")) } }
+                @for note in row.notes.iter().flat_map(|notes| notes.lines()) { p.note { (note) } }
+            }
+            div.age {
+                @if row.status == RowStatus::Abandoned { span.muted { "Failed " (when(row.failed_at, now)) } } @else {
+                    span.muted.small { @if open { "Waiting" } @else { "Time to re-auth" } }
+                    strong { (span(age)) @if age > goal { span.bad.small { " past the goal" } } }
+                    progress class=(tone) max=(goal) value=(age.min(goal)) aria-label="Against the goal" {}
+                }
+            }
+            div.actions {
+                @if open {
+                    @if api.config().providers.get(&row.key.provider).is_some_and(|it| it.takes_consent()) {
+                        a.button.primary href=(api.links.reauth(&row.key)) { "Re-authorize" }
+                    }
+                    (form(html! { button name="action" value="retry" { "Retry" } }))
+                }
+            }
+            details.more {
+                summary { @if open { "Note or abandon" } @else { "Add a note" } }
+                (form(html! {
+                    input name="note" maxlength="2000" aria-label="Note" placeholder="What should others know?";
+                    button name="action" value="note" { "Note" }
+                    @if open { button.danger name="action" value="abandon" { "Abandon" } }
+                }))
+            }
+        }
+    }
+}
+
+pub async fn act(
+    State(api): State<Shared>,
+    operator: Operator,
+    Id(id): Id,
+    form: Form,
+) -> Result<Redirect, ApiError> {
+    let (row, note) =
+        (api.queue_row(&operator, id).await?, Note::try_from(form.get("note").to_owned()));
+    match form.get("action") {
+        "retry" => api.refresh(&row.key, &operator).await.map(|_| ())?,
+        "abandon" => api.abandon(&row, note.as_ref().ok(), &operator).await?,
+        "note" => {
+            api.keeper
+                .add_note(&row, &note.map_err(ApiError::BadRequest)?, &operator.actor())
+                .await?
+        }
+        _ => return Err(ApiError::BadRequest("there is no such action".into())),
+    }
+    Ok(api.redirect(&format!("{}&done={}", form.get("back"), form.get("action"))))
+}

@@ -1,0 +1,132 @@
+//! Every route, and the limits that all requests pass.
+
+use std::{
+    sync::{Arc, atomic::Ordering},
+    time::Duration,
+};
+
+use axum::{
+    Router,
+    extract::{DefaultBodyLimit, Request, State},
+    middleware::{Next, from_fn_with_state},
+    response::Response,
+    routing::{get, post},
+};
+use tokio::time::timeout;
+
+use super::{
+    Shared,
+    admin::{connections, nango, queue, reports},
+    browser::{self, consent, sign_in},
+    dashboard,
+    error::ApiError,
+    extract::LARGEST_BODY,
+    health, openapi, tokens,
+};
+use crate::metrics::METRICS;
+
+/// A caller is better served by a 503 than by a wait on a database that has gone quiet.
+const LONGEST_REQUEST: Duration = Duration::from_secs(5);
+const CONNECTION: &str = "{tenant}/{provider}/{account}";
+
+pub fn router(api: &Shared) -> Router {
+    let config = api.config();
+    let within =
+        |limit: Duration| from_fn_with_state((Arc::clone(api), limit + LONGEST_REQUEST), guard);
+    let for_browsers = || from_fn_with_state(Arc::clone(api), browser::dress);
+    // A call may be repeated with another secret or auth style.
+    let provider_calls = config.jobs.refresh.request_timeout * 3;
+
+    let mut router = Router::new()
+        .route(&format!("/v1/tokens/{CONNECTION}"), get(tokens::read))
+        .route("/readyz", get(health::ready))
+        .route_layer(within(config.reads.longest_wait))
+        .route("/healthz", get(health::alive))
+        .route("/metrics", get(health::metrics))
+        .route("/openapi.json", get(openapi::document));
+    if api.full.is_some() {
+        router = router
+            .merge(admin().route_layer(within(Duration::ZERO)))
+            .merge(admin_calling_out().route_layer(within(provider_calls)))
+            .merge(pages().route_layer(within(LONGEST_REQUEST)).route_layer(for_browsers()))
+            .merge(
+                pages_calling_out().route_layer(within(provider_calls)).route_layer(for_browsers()),
+            )
+            .route("/ui/style.css", get(dashboard::stylesheet))
+            .route("/ui/icon.svg", get(dashboard::icon));
+    }
+    router
+        .fallback(async || ApiError::NotFound("there is no such route"))
+        .method_not_allowed_fallback(async || ApiError::WrongMethod)
+        .with_state(Arc::clone(api))
+}
+
+fn admin() -> Router<Shared> {
+    Router::new()
+        .route(&format!("/v1/tokens/{CONNECTION}/rejected"), post(tokens::rejected))
+        .route("/admin/connections", get(connections::list))
+        .route(
+            &format!("/admin/connections/{CONNECTION}"),
+            get(connections::inspect).put(connections::store).delete(connections::delete),
+        )
+        .route(&format!("/admin/connections/{CONNECTION}/refresh"), post(connections::refresh))
+        .route(&format!("/admin/connections/{CONNECTION}/invitation"), post(connections::invite))
+        .route("/admin/oauth-reauth-queue/{id}/retry", post(queue::retry))
+        .route("/admin/oauth-reauth-queue/{id}/abandon", post(queue::abandon))
+        .route("/admin/oauth-reauth-queue/{id}/note", post(queue::note))
+        .route("/admin/sla", get(reports::sla))
+        .route("/admin/alerts", get(reports::undelivered_alerts))
+        .route("/admin/alerts/{id}/resend", post(reports::resend))
+        .route("/admin/sync/nango", post(nango::webhook))
+        .layer(DefaultBodyLimit::max(LARGEST_BODY))
+}
+
+fn admin_calling_out() -> Router<Shared> {
+    Router::new()
+        .route(&format!("/admin/connections/{CONNECTION}/validate"), post(connections::validate))
+        .route("/admin/nango/connect", post(nango::connect))
+        .route("/admin/nango/connections", get(nango::list))
+        .layer(DefaultBodyLimit::max(LARGEST_BODY))
+}
+
+fn pages() -> Router<Shared> {
+    Router::new()
+        .route("/", get(dashboard::home))
+        .route("/admin/oauth-reauth-queue", get(queue::list_or_page))
+        .route("/admin/sign-in", get(sign_in::page).post(sign_in::submit))
+        .route("/admin/sign-out", post(sign_in::sign_out))
+        .route("/ui/connections", get(dashboard::connections::page))
+        .route("/ui/connect", get(dashboard::connections::connect))
+        .route("/ui/queue/{id}", post(dashboard::queue::act))
+        .route("/ui/jobs", get(dashboard::jobs::page).post(dashboard::jobs::act))
+        .route("/ui/sla", get(dashboard::sla::page))
+        .layer(DefaultBodyLimit::max(LARGEST_BODY))
+}
+
+fn pages_calling_out() -> Router<Shared> {
+    Router::new()
+        .route("/oauth/{provider}/start", get(consent::start).post(consent::confirm))
+        .route("/oauth/{provider}/callback", get(consent::callback))
+        .route("/admin/sign-in/oidc", get(sign_in::to_issuer))
+        .route("/admin/sign-in/callback", get(sign_in::from_issuer))
+        .route(
+            &format!("/ui/connections/{CONNECTION}"),
+            get(dashboard::connection::page).post(dashboard::connection::act),
+        )
+        .layer(DefaultBodyLimit::max(LARGEST_BODY))
+}
+
+async fn guard(
+    State((api, limit)): State<(Shared, Duration)>,
+    request: Request,
+    next: Next,
+) -> Result<Response, ApiError> {
+    if !api.open.load(Ordering::Relaxed) {
+        return Err(ApiError::Unavailable);
+    }
+    let _place = api.in_flight.try_acquire().map_err(|_| {
+        METRICS.saw_shed();
+        ApiError::Overloaded
+    })?;
+    timeout(limit, next.run(request)).await.map_err(|_| ApiError::Unavailable)
+}

@@ -1,0 +1,82 @@
+//! Accepts connections, with the limits that axum's own loop lacks.
+
+use std::{sync::Arc, time::Duration};
+
+use axum::{
+    Router,
+    extract::ConnectInfo,
+    http::{HeaderValue, header},
+    serve::Listener,
+};
+use futures_util::TryFutureExt;
+use hyper::{
+    server::conn::http1,
+    service::{Service, service_fn},
+};
+use hyper_util::{
+    rt::{TokioIo, TokioTimer},
+    service::TowerToHyperService,
+};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use tokio::{io::AsyncWriteExt, net::TcpListener, sync::Semaphore, time::timeout};
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+use crate::metrics::METRICS;
+
+const MOST_CONNECTIONS: usize = 4096;
+/// For a request's head to arrive, be the connection new or idle.
+const LONGEST_HEAD: Duration = Duration::from_secs(30);
+const LARGEST_HEAD: usize = 64 * 1024;
+/// A client that never finishes its request must not hold up a shutdown.
+const LONGEST_DRAIN: Duration = Duration::from_secs(30);
+const TOO_MANY: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nretry-after: 1\r\nconnection: close\r\ncontent-length: 0\r\n\r\n";
+
+pub async fn serve(mut listener: TcpListener, router: Router, stop: &CancellationToken) {
+    // The usual limit of 1,024 open files would be reached before ours.
+    if let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        let _ = setrlimit(
+            Resource::RLIMIT_NOFILE,
+            soft.max(hard.min(2 * MOST_CONNECTIONS as u64)),
+            hard,
+        );
+    }
+    let (places, connections) = (Arc::new(Semaphore::new(MOST_CONNECTIONS)), TaskTracker::new());
+    while let Some((mut stream, peer)) =
+        stop.run_until_cancelled(Listener::accept(&mut listener)).await
+    {
+        let Ok(place) = Arc::clone(&places).try_acquire_owned() else {
+            METRICS.saw_shed();
+            let _ = timeout(Duration::from_millis(10), stream.write_all(TOO_MANY)).await;
+            continue;
+        };
+        let _ = stream.set_nodelay(true);
+        let (routes, stop) = (TowerToHyperService::new(router.clone()), stop.child_token());
+        let service = service_fn(move |mut request: hyper::Request<hyper::body::Incoming>| {
+            request.extensions_mut().insert(ConnectInfo(peer));
+            routes.call(request).map_ok(|mut response| {
+                let headers = response.headers_mut();
+                headers
+                    .entry(header::CACHE_CONTROL)
+                    .or_insert(HeaderValue::from_static("no-store"));
+                headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+                response
+            })
+        });
+        connections.spawn(async move {
+            let mut http = http1::Builder::new();
+            http.timer(TokioTimer::new())
+                .header_read_timeout(LONGEST_HEAD)
+                .max_buf_size(LARGEST_HEAD);
+            let mut connection =
+                std::pin::pin!(http.serve_connection(TokioIo::new(stream), service));
+            if stop.run_until_cancelled(&mut connection).await.is_none() {
+                connection.as_mut().graceful_shutdown();
+                let _ = connection.await;
+            }
+            drop(place);
+        });
+    }
+    drop(listener);
+    connections.close();
+    let _ = timeout(LONGEST_DRAIN, connections.wait()).await;
+}

@@ -1,0 +1,116 @@
+//! What this process counts, for Prometheus. No label comes from a tenant, so their number is bounded.
+
+use std::{sync::LazyLock, time::Duration};
+
+use prometheus_client::{
+    encoding::text::encode,
+    metrics::{
+        counter::Counter,
+        family::Family,
+        gauge::Gauge,
+        histogram::{Histogram, exponential_buckets},
+    },
+    registry::Registry,
+};
+
+use crate::{lifecycle::ProviderName, store::fleet::Vitals};
+
+type Labels = Vec<(&'static str, String)>;
+
+pub static METRICS: LazyLock<Metrics> = LazyLock::new(|| Metrics {
+    refreshes: Family::default(),
+    lateness: Histogram::new([0.1, 0.25, 0.5, 1.0, 2.0, 5.0, 15.0, 60.0, 300.0, 1800.0]),
+    reads: Histogram::new(exponential_buckets(0.00025, 2.0, 14)),
+    shed: Counter::default(),
+    headroom: Family::default(),
+});
+
+pub struct Metrics {
+    refreshes: Family<Labels, Counter>,
+    lateness: Histogram,
+    reads: Histogram,
+    shed: Counter,
+    headroom: Family<Labels, Gauge>,
+}
+
+impl Metrics {
+    pub fn saw_refresh(&self, provider: &ProviderName, outcome: String, lateness: Duration) {
+        let labels = vec![("provider", provider.to_string()), ("outcome", outcome)];
+        self.refreshes.get_or_create(&labels).inc();
+        self.lateness.observe(lateness.as_secs_f64());
+    }
+
+    pub fn saw_read(&self, took: Duration) {
+        self.reads.observe(took.as_secs_f64());
+    }
+
+    pub fn saw_shed(&self) {
+        self.shed.inc();
+    }
+
+    pub fn saw_headroom(&self, provider: &ProviderName, requests_left: i64) {
+        self.headroom.get_or_create(&vec![("provider", provider.to_string())]).set(requests_left);
+    }
+
+    /// In the OpenMetrics format, with the fleet's figures if there are any.
+    pub fn render(&self, vitals: Option<&Vitals>) -> String {
+        let mut registry = Registry::with_prefix("regrant");
+        registry.register(
+            "refreshes",
+            "Attempts, by ok or the class of failure",
+            self.refreshes.clone(),
+        );
+        registry.register("refresh_lateness_seconds", "From due to sent", self.lateness.clone());
+        registry.register(
+            "read_duration_seconds",
+            "Of token reads that did not ask to wait",
+            self.reads.clone(),
+        );
+        registry.register("requests_shed", "Refused for overload", self.shed.clone());
+        registry.register(
+            "provider_requests_left",
+            "As its rate-limit header last said",
+            self.headroom.clone(),
+        );
+        if let Some(vitals) = vitals {
+            register_vitals(&mut registry, vitals);
+        }
+        let mut text = String::new();
+        encode(&mut text, &registry).expect("a String takes any text");
+        text
+    }
+}
+
+fn register_vitals(registry: &mut Registry, vitals: &Vitals) {
+    for (name, help, label, counts) in [
+        ("connections", "Connections by status", "status", &vitals.connections),
+        ("jobs_due", "Jobs waiting for a worker", "kind", &vitals.jobs_due),
+    ] {
+        let family = Family::<Labels, Gauge>::default();
+        for (value, count) in counts {
+            family.get_or_create(&vec![(label, value.clone())]).set(*count);
+        }
+        registry.register(name, help, family);
+    }
+    for (name, help, value) in [
+        ("live_workers", "Workers with a recent heartbeat", vitals.workers),
+        ("live_schedulers", "Schedulers with a recent heartbeat", vitals.schedulers),
+        (
+            "overdue_refreshes",
+            "Due for longer than monitor.overdue_after",
+            vitals.overdue_refreshes,
+        ),
+        (
+            "undelivered_alerts",
+            "Refused, or waiting longer than monitor.overdue_after",
+            vitals.undelivered_alerts,
+        ),
+        ("open_incidents", "Incidents that are open", vitals.open_incidents),
+        ("open_reauths", "Open rows of the re-auth queue", vitals.open_reauths),
+        ("oldest_open_reauth_seconds", "The age of the oldest", vitals.oldest_reauth_seconds),
+    ] {
+        let gauge = Gauge::<i64>::default();
+        gauge.set(value);
+        registry.register(name, help, gauge);
+    }
+}

@@ -1,0 +1,85 @@
+//! Outgoing webhooks, signed as Standard Webhooks describes.
+
+use base64::{Engine, prelude::BASE64_STANDARD};
+use hmac::{Hmac, KeyInit, Mac};
+use http::StatusCode;
+use secrecy::{ExposeSecret, SecretString};
+use serde::{Deserialize, Serialize};
+use sha2::Sha256;
+
+use crate::{
+    lifecycle::{ConnectionKey, Status, Timestamp},
+    net::{self, Endpoint},
+};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum EventType {
+    #[serde(rename = "connection.status_changed")]
+    StatusChanged,
+    #[serde(rename = "connection.refreshed")]
+    Refreshed,
+    #[serde(rename = "connection.deleted")]
+    Deleted,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct WebhookEvent {
+    #[serde(rename = "type")]
+    pub kind: EventType,
+    pub timestamp: Timestamp,
+    pub data: EventData,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct EventData {
+    #[serde(flatten)]
+    pub key: ConnectionKey,
+    pub status: Status,
+    /// Null for a new connection.
+    pub previous_status: Option<Status>,
+    pub version: i64,
+    pub expires_at: Option<Timestamp>,
+    pub last_error: Option<String>,
+}
+
+pub struct Webhook {
+    url: Endpoint,
+    signer: Hmac<Sha256>,
+}
+
+impl Webhook {
+    pub fn new(url: Endpoint, secret: &SecretString) -> Result<Self, &'static str> {
+        let key = BASE64_STANDARD.decode(secret.expose_secret().trim_start_matches("whsec_")).ok();
+        let signer = key
+            .filter(|key| (24..=64).contains(&key.len()))
+            .and_then(|key| Hmac::new_from_slice(&key).ok());
+        Ok(Self { url, signer: signer.ok_or("must be whsec_ and 24 to 64 bytes in base64")? })
+    }
+
+    /// `id` stays the same across retries.
+    pub async fn send(
+        &self,
+        http: &reqwest::Client,
+        id: &str,
+        event: &WebhookEvent,
+        now: Timestamp,
+    ) -> anyhow::Result<StatusCode> {
+        let (body, timestamp) = (serde_json::to_string(event)?, now.timestamp());
+        let signature =
+            self.signer.clone().chain_update(format!("{id}.{timestamp}.{body}")).finalize();
+        let request = (http.post(self.url.url().clone()))
+            .header("content-type", "application/json")
+            .header("webhook-id", id)
+            .header("webhook-timestamp", timestamp)
+            .header(
+                "webhook-signature",
+                format!("v1,{}", BASE64_STANDARD.encode(signature.into_bytes())),
+            );
+        let response = request
+            .body(body)
+            .send()
+            .await
+            .map_err(|error| anyhow::anyhow!(net::describe(error)))?;
+        Ok(response.status())
+    }
+}

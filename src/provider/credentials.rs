@@ -1,0 +1,45 @@
+//! What proves to a provider that we are its client.
+
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use secrecy::SecretString;
+
+use super::SigningKey;
+
+#[derive(Default)]
+pub struct Credentials {
+    pub(super) client_id: String,
+    /// The client secret, then its fallbacks. A public client has none.
+    secrets: Vec<SecretString>,
+    pub(super) key: Option<SigningKey>,
+    last_accepted: AtomicUsize,
+}
+
+/// An OAuth client that one connection brings with it.
+#[derive(Clone)]
+pub struct OwnClient {
+    pub id: String,
+    pub secret: Option<SecretString>,
+}
+
+impl From<&OwnClient> for Credentials {
+    fn from(client: &OwnClient) -> Self {
+        Self::new(client.id.clone(), client.secret.iter().cloned().collect(), None)
+    }
+}
+
+impl Credentials {
+    pub fn new(client_id: String, secrets: Vec<SecretString>, key: Option<SigningKey>) -> Self {
+        Self { client_id, secrets, key, last_accepted: 0.into() }
+    }
+
+    /// With their positions, starting from the one that worked last.
+    pub(super) fn secrets(&self) -> impl Iterator<Item = (usize, &SecretString)> {
+        let all = self.secrets.iter().enumerate().cycle();
+        all.skip(self.last_accepted.load(Ordering::Relaxed)).take(self.secrets.len())
+    }
+
+    pub(super) fn accepted(&self, position: usize) {
+        self.last_accepted.store(position, Ordering::Relaxed);
+    }
+}

@@ -1,0 +1,222 @@
+//! Nango's HTTP API, for providers whose refresh it owns and for taking connections over.
+
+use std::time::Duration;
+
+use hmac::{Hmac, KeyInit, Mac};
+use http::{Method, StatusCode};
+use secrecy::{ExposeSecret, SecretString};
+use serde::Deserialize;
+use serde_json::{Map, Value, json};
+use sha2::Sha256;
+
+use super::{
+    Access, Answer, Params, Provider, Rules, answer::Reader, fields::Fields, redact::Redactor,
+};
+use crate::{
+    lifecycle::{Class, ConnectionKey, Fault, Timestamp},
+    links::encode,
+    net::{self, Endpoint, Reply},
+    text::one_line,
+};
+
+const SEPARATOR: &str = "__";
+const LONGEST_ID: usize = 255;
+pub const PAGE_SIZE: usize = 500;
+
+/// "{tenant}__{provider}__{account}", unless that could be read back as another name.
+pub fn connection_id(key: &ConnectionKey) -> Result<String, String> {
+    let parts = [key.tenant_id.as_str(), key.provider.as_str(), key.account_id.as_str()];
+    let id = parts.join(SEPARATOR);
+    if parts.iter().any(|it| it.contains(SEPARATOR) || it.starts_with('_') || it.ends_with('_')) {
+        Err("with Nango, a name must not hold \"__\", nor start or end with \"_\"".into())
+    } else if id.chars().count() > LONGEST_ID {
+        Err(format!("with Nango, the three names must fit in {LONGEST_ID} characters"))
+    } else {
+        Ok(id)
+    }
+}
+
+pub fn key_of(id: &str) -> Option<ConnectionKey> {
+    let [tenant, provider, account] = id.split(SEPARATOR).collect::<Vec<_>>()[..] else {
+        return None;
+    };
+    ConnectionKey::parse(tenant, provider, account).ok().filter(|key| connection_id(key).is_ok())
+}
+
+pub struct Nango {
+    http: reqwest::Client,
+    url: Endpoint,
+    secret_key: SecretString,
+    webhook_key: SecretString,
+    rules: Rules,
+}
+
+#[derive(Deserialize)]
+pub struct Listed {
+    pub connection_id: String,
+    pub provider_config_key: String,
+    pub end_user: Option<EndUser>,
+    #[serde(default)]
+    pub errors: Vec<Value>,
+}
+
+#[derive(Deserialize)]
+pub struct EndUser {
+    pub id: String,
+}
+
+impl Listed {
+    /// Our name travels as the end user's id if Nango chose the connection's.
+    pub fn key(&self) -> Option<ConnectionKey> {
+        key_of(&self.connection_id).or_else(|| key_of(&self.end_user.as_ref()?.id))
+    }
+}
+
+pub struct Fetched {
+    pub access: Access,
+    pub refresh_token: Option<SecretString>,
+    pub created_at: Option<Timestamp>,
+    /// Of Nango's `connection_config`, the values that the provider declares.
+    pub params: Params,
+}
+
+impl From<Fetched> for Answer {
+    fn from(fetched: Fetched) -> Self {
+        Self { refresh_token: fetched.refresh_token, access: Ok(fetched.access) }
+    }
+}
+
+#[derive(Deserialize, serde::Serialize, utoipa::ToSchema)]
+pub struct ConnectLink {
+    pub connect_link: String,
+    #[schema(value_type = String, format = DateTime)]
+    pub expires_at: Timestamp,
+}
+
+pub struct Target<'a> {
+    pub provider: &'a Provider,
+    pub integration: &'a str,
+    pub id: &'a str,
+    pub with_refresh_token: bool,
+}
+
+impl Nango {
+    pub fn new(
+        url: Endpoint,
+        secret_key: SecretString,
+        webhook_key: SecretString,
+        timeout: Duration,
+        rules: Rules,
+    ) -> reqwest::Result<Self> {
+        Ok(Self { http: net::client(timeout)?, url, secret_key, webhook_key, rules })
+    }
+
+    /// The comparison takes constant time.
+    pub fn signed(&self, body: &[u8], signature: &str) -> bool {
+        let mac = Hmac::<Sha256>::new_from_slice(self.webhook_key.expose_secret().as_bytes());
+        let parts = mac.ok().zip(hex::decode(signature).ok());
+        parts
+            .is_some_and(|(mac, signature)| mac.chain_update(body).verify_slice(&signature).is_ok())
+    }
+
+    pub async fn fetch(&self, target: Target<'_>, now: Timestamp) -> Result<Fetched, Fault> {
+        let Target { provider, integration, id, with_refresh_token } = target;
+        let more = if with_refresh_token { "&refresh_token=true" } else { "" };
+        let path =
+            format!("connections/{}?provider_config_key={}{more}", encode(id), encode(integration));
+        let body = self.ask(Method::GET, &path, None).await?;
+        let top = Fields(&body);
+        let credentials = top.object("credentials");
+        let token = credentials
+            .and_then(|it| it.text("access_token").or(it.text("apiKey")).or(it.text("token")));
+        let (Some(credentials), Some(token)) = (credentials, token) else {
+            return Err(Fault::new(
+                Class::Recoverable,
+                "nango_no_token",
+                "Nango's answer holds no token",
+            ));
+        };
+
+        let mut redactor = Redactor::default();
+        redactor.hide(token);
+        let reader = Reader { rules: &self.rules, provider, redactor, sent_at: now };
+        let (raw, config) =
+            (credentials.object("raw").unwrap_or(credentials), top.object("connection_config"));
+        // The lifetimes in `raw` count from some earlier moment.
+        let access = Access {
+            expires_at: credentials.instant("expires_at"),
+            end: None,
+            ..reader.access(token, raw, config.unwrap_or(raw))
+        };
+        let param = |name: &String| Some((name.clone(), config?.word(name)?));
+        Ok(Fetched {
+            access,
+            refresh_token: credentials
+                .text("refresh_token")
+                .filter(|_| with_refresh_token)
+                .map(Into::into),
+            created_at: top.instant("created_at"),
+            params: provider.params.keys().filter_map(param).collect(),
+        })
+    }
+
+    /// Pages count from 0. An empty one is the end.
+    pub async fn list(&self, page: usize) -> Result<Vec<Listed>, Fault> {
+        let path = format!("connections?page={page}&limit={PAGE_SIZE}");
+        field(self.ask(Method::GET, &path, None).await?, "connections")
+    }
+
+    pub async fn connect_link(
+        &self,
+        id: &str,
+        name: Option<&str>,
+        integration: &str,
+    ) -> Result<ConnectLink, Fault> {
+        let end_user = json!({ "id": id, "display_name": name.unwrap_or(id) });
+        let body = json!({ "end_user": end_user, "allowed_integrations": [integration] });
+        field(self.ask(Method::POST, "connect/sessions", Some(body)).await?, "data")
+    }
+
+    /// Nango does not say why a refresh failed, so nothing that it answers is terminal.
+    async fn ask(
+        &self,
+        method: Method,
+        path: &str,
+        body: Option<Value>,
+    ) -> Result<Map<String, Value>, Fault> {
+        let url = format!("{}/{path}", self.url.url().as_str().trim_end_matches('/'));
+        let mut request =
+            self.http.request(method, url).bearer_auth(self.secret_key.expose_secret());
+        if let Some(body) = body {
+            request = request.header("content-type", "application/json").body(body.to_string());
+        }
+        let unreachable =
+            |error| Fault::new(Class::Transient, "nango_unreachable", net::describe(error));
+        let reply = Reply::read(request.send().await.map_err(unreachable)?).await;
+        let body: Map<String, Value> =
+            serde_json::from_slice(&reply.body.bytes).unwrap_or_default();
+        let class = match reply.status {
+            status if status.is_success() && !body.is_empty() => return Ok(body),
+            StatusCode::TOO_MANY_REQUESTS => Class::RateLimited,
+            StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => Class::ClientError,
+            status if status.is_client_error() => Class::Recoverable,
+            _ => Class::Transient,
+        };
+        // Its messages quote the provider, whose secrets we do not know and so cannot mask.
+        let code = Fields(&body).word("error.code").unwrap_or_else(|| reply.status.as_str().into());
+        let message = format!("Nango answered HTTP {}", reply.status.as_u16());
+        let wait = reply.headers.get("retry-after").and_then(|it| it.to_str().ok()?.parse().ok());
+        let fault = Fault::new(class, format!("nango_{}", one_line(&code, 40)), message);
+        Err(Fault { retry_after: wait.map(Duration::from_secs), ..fault })
+    }
+}
+
+fn field<T: serde::de::DeserializeOwned>(
+    mut body: Map<String, Value>,
+    name: &str,
+) -> Result<T, Fault> {
+    let value = body.remove(name).and_then(|value| serde_json::from_value(value).ok());
+    value.ok_or_else(|| {
+        Fault::new(Class::Transient, "nango_unreadable", format!("Nango's answer has no `{name}`"))
+    })
+}

@@ -1,0 +1,144 @@
+//! Placeholders in a provider's URLs and requests, and the values that a connection may give them.
+
+use std::{collections::BTreeMap, sync::LazyLock};
+
+use regex_lite::{Captures, Regex};
+use serde::Deserialize;
+
+use super::Provider;
+use crate::{links::encode, net::Endpoint};
+
+pub type Params = BTreeMap<String, String>;
+
+const LONGEST_VALUE: usize = 255;
+
+static PLACEHOLDER: LazyLock<Regex> =
+    LazyLock::new(|| Regex::new(r"\{([A-Za-z_][\w.-]*)\}").expect("the pattern is valid"));
+
+pub fn placeholders(text: &str) -> impl Iterator<Item = &str> {
+    PLACEHOLDER.find_iter(text).map(|found| found.as_str().trim_matches(['{', '}']))
+}
+
+/// One pass, so that a value is never searched for placeholders. The error is a name with no value.
+pub(super) fn fill(
+    text: &str,
+    value_of: impl Fn(&str) -> Option<String>,
+) -> Result<String, String> {
+    let mut missing = None;
+    let filled = PLACEHOLDER.replace_all(text, |found: &Captures| {
+        value_of(&found[1]).unwrap_or_else(|| missing.insert(found[1].to_owned()).clone())
+    });
+    missing.map_or(Ok(filled.into_owned()), Err)
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Param {
+    pub default: Option<String>,
+    /// Without one, only the config can give the value.
+    pattern: Option<Pattern>,
+    callback: Option<String>,
+    #[serde(default)]
+    callback_prefix: String,
+}
+
+#[derive(Deserialize)]
+#[serde(try_from = "String")]
+struct Pattern(Regex);
+
+impl TryFrom<String> for Pattern {
+    type Error = regex_lite::Error;
+
+    fn try_from(pattern: String) -> Result<Self, Self::Error> {
+        Regex::new(&format!("^(?:{pattern})$")).map(Self)
+    }
+}
+
+impl Provider {
+    /// Whatever its pattern allows, a value in a URL cannot end the host or leave the path.
+    fn allows(&self, name: &str, param: &Param, value: &str) -> bool {
+        let in_a_url =
+            self.urls().iter().any(|(_, url)| placeholders(url).any(|used| used == name));
+        let stays_put = encode(value) == value && !matches!(value, "" | "." | "..");
+        let matches =
+            param.pattern.as_ref().is_some_and(|Pattern(pattern)| pattern.is_match(value));
+        param.default.as_deref() == Some(value)
+            || (matches && value.len() <= LONGEST_VALUE && (stays_put || !in_a_url))
+    }
+
+    pub fn urls(&self) -> [(&'static str, &str); 6] {
+        [
+            ("authorize_url", &self.authorize_url),
+            ("token_url", &self.token_url),
+            ("refresh_url", &self.refresh_url),
+            ("device_url", &self.device_url),
+            ("revoke_url", &self.revoke_url),
+            ("validate_url", &self.validate_url),
+        ]
+    }
+
+    /// Names that the provider does not declare are kept, and never used.
+    pub fn check_params(&self, given: &Params) -> Result<(), String> {
+        for (name, value) in given {
+            if let Some(param) = self.params.get(name)
+                && !self.allows(name, param, value)
+            {
+                return Err(match &param.pattern {
+                    Some(Pattern(pattern)) => format!("params.{name}: must match {pattern}"),
+                    None => format!("params.{name}: can only be set in the provider's config"),
+                });
+            }
+        }
+        Ok(())
+    }
+
+    /// Checked here too, since the config may have changed since the value was stored.
+    pub(super) fn param(&self, name: &str, given: &Params) -> Option<String> {
+        let param = self.params.get(name)?;
+        match given.get(name) {
+            Some(value) => self.allows(name, param, value).then(|| value.clone()),
+            None => param.default.clone(),
+        }
+    }
+
+    pub fn url(&self, template: &str, client_id: &str, given: &Params) -> Result<Endpoint, String> {
+        let value_of = |name: &str| match name {
+            "client_id" => Some(encode(client_id)),
+            name => self.param(name, given),
+        };
+        let url = fill(template, value_of).map_err(|name| {
+            format!("this connection needs a valid value for `{name}` in its params")
+        })?;
+        Endpoint::parse(&url)
+    }
+
+    /// What a person has to say before a consent can begin.
+    pub fn params_to_ask(&self, given: &Params) -> Vec<&str> {
+        let templates =
+            self.authorize_params.values().chain([&self.authorize_url, &self.token_url]);
+        let used: Vec<&str> = templates.flat_map(|template| placeholders(template)).collect();
+        let askable = self.params.iter().filter(|(_, param)| param.pattern.is_some());
+        let names = askable.map(|(name, _)| name.as_str());
+        names.filter(|name| used.contains(name) && self.param(name, given).is_none()).collect()
+    }
+
+    pub fn params_in_callback(&self, query: &Params) -> Params {
+        let value = |param: &Param| {
+            let value = query.get(param.callback.as_ref()?)?;
+            Some(value.strip_prefix(&param.callback_prefix).unwrap_or(value).to_owned())
+        };
+        self.params.iter().filter_map(|(name, param)| Some((name.clone(), value(param)?))).collect()
+    }
+
+    /// Names the connections that an outage or a bad secret would hit together.
+    pub fn circuit(&self, own_client_id: Option<&str>, given: &Params) -> String {
+        if self.is_nangos() {
+            return format!("{} at Nango", self.nango_integration);
+        }
+        let client_id = own_client_id.unwrap_or(&self.client_id);
+        match self.url(self.renewal_url(), client_id, given) {
+            Ok(endpoint) => format!("{client_id} at {}", endpoint.host()),
+            Err(_) => format!("{client_id} at {}", self.name),
+        }
+    }
+}

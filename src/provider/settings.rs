@@ -1,0 +1,155 @@
+//! One configured provider. `providers/oauth2.toml` explains each field.
+
+use std::collections::BTreeMap;
+
+use serde::Deserialize;
+
+use super::{classify::ErrorRule, params::Param};
+use crate::lifecycle::{GrantKind, ProviderName, ProviderTraits};
+
+/// Names, and values that may hold placeholders.
+pub type Pairs = BTreeMap<String, String>;
+
+/// An empty string means "not set".
+#[derive(Deserialize)]
+pub struct Provider {
+    pub name: ProviderName,
+    pub title: String,
+    pub unconfirmed: String,
+    pub aliases: Vec<ProviderName>,
+    #[serde(skip)]
+    pub traits: ProviderTraits,
+
+    pub client_id: String,
+    pub client_auth: ClientAuth,
+
+    pub scopes: Vec<String>,
+    pub scope_separator: String,
+    pub scope_param: String,
+    pub unreported_scopes: Vec<String>,
+    pub scope_prefix: String,
+    pub scope_spellings: BTreeMap<String, Vec<String>>,
+
+    pub authorize_url: String,
+    pub token_url: String,
+    pub refresh_url: String,
+    pub device_url: String,
+    pub revoke_url: String,
+    pub validate_url: String,
+    pub issuer: String,
+    pub pkce: bool,
+    pub params: BTreeMap<String, Param>,
+
+    pub body_format: BodyFormat,
+    pub authorize_params: Pairs,
+    pub code_params: Pairs,
+    pub refresh_params: Pairs,
+    pub headers: Pairs,
+    pub jwt_claims: Pairs,
+
+    pub token_path: String,
+    pub extra_fields: Vec<String>,
+    pub callback_fields: Vec<String>,
+    pub identity_field: String,
+    pub refresh_token_optional: bool,
+
+    pub rate_limit_scope: LimitScope,
+    pub max_requests_per_second: f64,
+    pub errors: Vec<ErrorRule>,
+
+    pub nango_integration: String,
+    pub nango_fallback: bool,
+
+    pub validate: TokenCall,
+    pub revoke: TokenCall,
+}
+
+impl Provider {
+    pub fn is_nangos(&self) -> bool {
+        !self.nango_integration.is_empty()
+    }
+
+    /// No person is involved: our own credentials are all it takes.
+    pub fn mints_its_own(&self) -> bool {
+        matches!(self.traits.grant, GrantKind::ClientCredentials | GrantKind::JwtBearer)
+    }
+
+    pub fn can_renew(&self, has_access_token: bool, has_refresh_token: bool) -> bool {
+        match self.traits.grant {
+            _ if self.is_nangos() => true,
+            GrantKind::RefreshToken => has_refresh_token,
+            GrantKind::Exchange => has_access_token,
+            _ => self.mints_its_own(),
+        }
+    }
+
+    pub fn takes_consent(&self) -> bool {
+        let by_person = matches!(self.traits.grant, GrantKind::RefreshToken | GrantKind::Exchange);
+        self.is_nangos() || (by_person && !self.authorize_url.is_empty())
+    }
+
+    pub fn renewal_url(&self) -> &str {
+        if self.refresh_url.is_empty() { &self.token_url } else { &self.refresh_url }
+    }
+}
+
+/// How the client id and secret are sent.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, sqlx::Type)]
+#[sqlx(type_name = "text", rename_all = "snake_case")]
+pub enum AuthStyle {
+    Basic,
+    Body,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ClientAuth {
+    Basic,
+    Body,
+    PrivateKeyJwt,
+    Auto,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum BodyFormat {
+    Form,
+    Json,
+    Query,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum LimitScope {
+    Connection,
+    App,
+}
+
+/// A call about one token: its validation or its revocation.
+#[derive(Deserialize)]
+pub struct TokenCall {
+    pub method: Method,
+    pub auth: CallAuth,
+    pub body_format: BodyFormat,
+    pub params: Pairs,
+    pub headers: Pairs,
+    #[serde(default)]
+    pub needs_scope: String,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "UPPERCASE")]
+pub enum Method {
+    Get,
+    Post,
+    Delete,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum CallAuth {
+    Bearer,
+    Client,
+    Basic,
+    None,
+}

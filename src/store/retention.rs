@@ -1,0 +1,49 @@
+//! Deletes what is past its time.
+
+use std::time::Duration;
+
+use sqlx::{AssertSqlSafe, PgPool};
+
+use super::{PRUNE_BATCH, Result, seconds};
+
+/// Long enough to tell a late visitor that a link has expired, and not that it never was.
+const KEEP_EXPIRED: Duration = Duration::from_secs(7 * 24 * 60 * 60);
+const KEEP_DEAD_SCHEDULERS: Duration = Duration::from_secs(60 * 60);
+
+pub struct Retention {
+    pub audit: Duration,
+    pub alerts: Duration,
+    pub reports: Duration,
+}
+
+/// One batch from each table. True if any has more.
+pub async fn prune(pool: &PgPool, keep: &Retention) -> Result<bool> {
+    let mut more = false;
+    for (table, time, keep) in [
+        ("audit_log", "at", keep.audit),
+        ("read_batches", "at", keep.audit),
+        ("alerts", "delivered_at", keep.alerts),
+        ("decision_log", "at", keep.reports),
+        ("incidents", "closed_at", keep.reports),
+        // An abandoned row stays for as long as it explains a dead connection.
+        ("oauth_reauth_queue", "status IN ('resolved', 'abandoned') AND failed_at < now() - make_interval(secs => $1)
+                                AND failed_at NOT IN (SELECT needs_reauth_at FROM regrant.connections
+                                                      WHERE status = 'needs_reauth')
+                                AND coalesce(resolved_at, abandoned_at)", keep.reports),
+        ("invitations", "expires_at", KEEP_EXPIRED),
+        ("consent_flows", "expires_at", Duration::ZERO),
+        ("sessions", "expires_at", Duration::ZERO),
+        ("pacing", "next_at", Duration::ZERO),
+        ("schedulers", "last_seen", KEEP_DEAD_SCHEDULERS),
+    ] {
+        let sql = format!(
+            "DELETE FROM regrant.{table} WHERE ctid = ANY (ARRAY(
+                 SELECT ctid FROM regrant.{table} WHERE {time} < now() - make_interval(secs => $1)
+                 LIMIT $2 FOR UPDATE SKIP LOCKED))"
+        );
+        // Planned each time, since a plan that does not know the time would scan the whole table.
+        let query = sqlx::query(AssertSqlSafe(sql)).persistent(false).bind(seconds(keep)).bind(PRUNE_BATCH);
+        more |= query.execute(pool).await?.rows_affected() == PRUNE_BATCH as u64;
+    }
+    Ok(more)
+}

@@ -1,0 +1,134 @@
+//! The sealed columns of a connection, and moving them to a new key.
+
+use sqlx::{AssertSqlSafe, PgPool};
+
+use super::{Keyring, KeyringError, Result, Sealed, Slot, begin};
+use crate::{
+    lifecycle::ConnectionKey,
+    provider::{OwnClient, Tokens},
+};
+
+const REKEY_BATCH: i64 = 500;
+/// Each table with sealed columns, and its primary key.
+pub const SEALED_TABLES: [(&str, &str); 2] =
+    [("connections", "id"), ("revocations", "connection_id")];
+
+#[derive(Clone, sqlx::FromRow)]
+pub struct Secrets {
+    pub access_token: Option<Sealed>,
+    pub refresh_token: Option<Sealed>,
+    pub client_id: Option<String>,
+    pub client_secret: Option<Sealed>,
+}
+
+impl Secrets {
+    pub fn seal(keyring: &Keyring, key: &ConnectionKey, tokens: &Tokens) -> Self {
+        let seal = |slot, secret: Option<&_>| secret.map(|secret| keyring.seal(slot, secret));
+        let client = tokens.own_client.as_ref();
+        Self {
+            access_token: seal(Slot::AccessToken(key), tokens.access.as_ref()),
+            refresh_token: seal(Slot::RefreshToken(key), tokens.refresh.as_ref()),
+            client_id: client.map(|client| client.id.clone()),
+            client_secret: seal(
+                Slot::ClientSecret(key),
+                client.and_then(|client| client.secret.as_ref()),
+            ),
+        }
+    }
+
+    pub fn open(&self, keyring: &Keyring, key: &ConnectionKey) -> Result<Tokens, KeyringError> {
+        let open =
+            |slot, sealed: &Option<_>| sealed.as_ref().map(|it| keyring.open(slot, it)).transpose();
+        let secret = open(Slot::ClientSecret(key), &self.client_secret)?;
+        Ok(Tokens {
+            access: open(Slot::AccessToken(key), &self.access_token)?,
+            refresh: open(Slot::RefreshToken(key), &self.refresh_token)?,
+            own_client: self.client_id.clone().map(|id| OwnClient { id, secret }),
+        })
+    }
+}
+
+/// True of a row with a secret whose header is (`=`) or is not (`<>`) `$1`.
+fn any_header(comparison: &str) -> String {
+    let test = |column| format!("substring({column} FOR length($1)) {comparison} $1");
+    format!("({})", ["access_token", "refresh_token", "client_secret"].map(test).join(" OR "))
+}
+
+async fn count_rows(pool: &PgPool, comparison: &str, key_id: &str) -> Result<i64> {
+    let count = |(table, _)| {
+        format!("(SELECT count(*) FROM regrant.{table} WHERE {})", any_header(comparison))
+    };
+    let sql = AssertSqlSafe(format!("SELECT {}", SEALED_TABLES.map(count).join(" + ")));
+    Ok(sqlx::query_scalar(sql).bind(Sealed::header(key_id)).fetch_one(pool).await?)
+}
+
+pub async fn rows_using(pool: &PgPool, key_id: &str) -> Result<i64> {
+    count_rows(pool, "=", key_id).await
+}
+
+pub async fn rows_to_rekey(pool: &PgPool, keyring: &Keyring) -> Result<i64> {
+    count_rows(pool, "<>", keyring.current_id()).await
+}
+
+#[derive(sqlx::FromRow)]
+struct Row {
+    id: i64,
+    #[sqlx(flatten)]
+    key: ConnectionKey,
+    #[sqlx(flatten)]
+    secrets: Secrets,
+}
+
+pub struct Rekeyed {
+    pub last_id: i64,
+    pub rows: u64,
+    /// These are left as they were.
+    pub unreadable: Vec<(ConnectionKey, KeyringError)>,
+}
+
+/// Seals one batch of rows after `after` with the current key. None when there are no more.
+pub async fn rekey(
+    pool: &PgPool,
+    keyring: &Keyring,
+    (table, id): (&str, &str),
+    after: i64,
+) -> Result<Option<Rekeyed>> {
+    let mut tx = begin(pool).await?;
+    let select = format!(
+        "SELECT {id} AS id, tenant_id, provider, account_id, access_token, refresh_token, client_id,
+                client_secret
+         FROM regrant.{table} WHERE {} AND {id} > $2 ORDER BY {id} LIMIT $3 FOR NO KEY UPDATE",
+        any_header("<>")
+    );
+    let select = sqlx::query_as(AssertSqlSafe(select)).bind(Sealed::header(keyring.current_id()));
+    let rows: Vec<Row> = select.bind(after).bind(REKEY_BATCH).fetch_all(&mut *tx).await?;
+    let Some(last_id) = rows.last().map(|row| row.id) else {
+        return Ok(None);
+    };
+
+    let (mut ids, mut resealed, mut unreadable) = (Vec::new(), Vec::new(), Vec::new());
+    for Row { id, key, secrets } in rows {
+        match secrets.open(keyring, &key) {
+            Ok(tokens) => {
+                ids.push(id);
+                resealed.push(Secrets::seal(keyring, &key, &tokens));
+            }
+            Err(error) => unreadable.push((key, error)),
+        }
+    }
+    let column =
+        |pick: fn(&Secrets) -> &Option<Sealed>| resealed.iter().map(pick).collect::<Vec<_>>();
+    let update = format!(
+        "UPDATE regrant.{table} it SET access_token = a, refresh_token = r, client_secret = c
+         FROM unnest($1::bigint[], $2::bytea[], $3::bytea[], $4::bytea[]) AS new (id, a, r, c)
+         WHERE it.{id} = new.id AND it.{id} = ANY ($1)"
+    );
+    let update = sqlx::query(AssertSqlSafe(update)).bind(&ids).bind(column(|it| &it.access_token));
+    update
+        .bind(column(|it| &it.refresh_token))
+        .bind(column(|it| &it.client_secret))
+        .execute(&mut *tx)
+        .await?;
+    tx.commit().await?;
+    Ok(Some(Rekeyed { last_id, rows: ids.len() as u64, unreadable }))
+}

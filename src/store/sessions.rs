@@ -1,0 +1,59 @@
+//! Operators' browser sessions, and the one-time links that start one.
+
+use std::time::Duration;
+
+use sqlx::PgPool;
+
+use super::{Result, api_keys::KeyId, seconds};
+use crate::ticket::Ticket;
+
+const LINK_LIFETIME: Duration = Duration::from_secs(30 * 60);
+
+/// With neither field, it came by a link from the command line.
+#[derive(Clone, Default, sqlx::FromRow)]
+pub struct Holder {
+    pub email: Option<String>,
+    pub key_id: Option<KeyId>,
+}
+
+async fn insert(
+    pool: &PgPool,
+    is_link: bool,
+    holder: &Holder,
+    lifetime: Duration,
+) -> Result<Ticket> {
+    let ticket = Ticket::random();
+    let sql =
+        "INSERT INTO regrant.sessions VALUES ($1, $2, $3, $4, now() + make_interval(secs => $5))";
+    let query =
+        sqlx::query(sql).bind(ticket.hash()).bind(is_link).bind(&holder.email).bind(holder.key_id);
+    query.bind(seconds(lifetime)).execute(pool).await?;
+    Ok(ticket)
+}
+
+pub async fn start(pool: &PgPool, holder: &Holder, lifetime: Duration) -> Result<Ticket> {
+    insert(pool, false, holder, lifetime).await
+}
+
+pub async fn make_link(pool: &PgPool) -> Result<Ticket> {
+    insert(pool, true, &Holder::default(), LINK_LIFETIME).await
+}
+
+pub async fn find(pool: &PgPool, ticket: &Ticket) -> Result<Option<Holder>> {
+    let sql = "SELECT email, key_id FROM regrant.sessions WHERE hash = $1 AND NOT is_link AND expires_at > now()";
+    Ok(sqlx::query_as(sql).bind(ticket.hash()).fetch_optional(pool).await?)
+}
+
+/// False unless it was a live link.
+pub async fn use_link(pool: &PgPool, ticket: &Ticket) -> Result<bool> {
+    let sql = "DELETE FROM regrant.sessions WHERE hash = $1 AND is_link AND expires_at > now()";
+    Ok(sqlx::query(sql).bind(ticket.hash()).execute(pool).await?.rows_affected() == 1)
+}
+
+pub async fn end(pool: &PgPool, ticket: &Ticket) -> Result<()> {
+    sqlx::query("DELETE FROM regrant.sessions WHERE hash = $1")
+        .bind(ticket.hash())
+        .execute(pool)
+        .await?;
+    Ok(())
+}

@@ -1,0 +1,40 @@
+//! Reading what users bring: files of tokens as people save them, and Nango's provider entries.
+
+mod columns;
+mod delimited;
+mod json;
+pub mod nango_provider;
+mod source;
+mod times;
+
+use secrecy::ExposeSecret;
+use serde_json::Value;
+use sha2::{Digest, Sha256};
+
+pub use self::source::{Row, Source};
+use crate::actions::NewGrant;
+
+/// The line that a row starts on, and its fields by the names that the file gives them.
+type Record = (u32, Result<Vec<(String, Value)>, String>);
+
+/// Stands in for a row, so that a million of them take little memory.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Fingerprint<const BYTES: usize>([u8; BYTES]);
+
+impl<const BYTES: usize> Fingerprint<BYTES> {
+    fn of(parts: &[&str]) -> Self {
+        let digest = Sha256::digest(parts.join("\0"));
+        Self(std::array::from_fn(|at| digest[at]))
+    }
+
+    pub fn of_name(NewGrant { key, .. }: &NewGrant) -> Self {
+        Self::of(&[key.tenant_id.as_str(), key.provider.as_str(), key.account_id.as_str()])
+    }
+
+    pub fn of_tokens(NewGrant { tokens, .. }: &NewGrant) -> Self {
+        Self::of(
+            &[&tokens.access, &tokens.refresh]
+                .map(|token| token.as_ref().map_or("", |it| it.expose_secret())),
+        )
+    }
+}
