@@ -64,3 +64,20 @@ async fn sigterm_lets_the_refresh_in_hand_finish() {
     assert_eq!(world.run(&["token", "acme", "crm", "a"]).success(), "access-secret.a.2");
     assert_eq!(world.count("job_queue").await, 0);
 }
+
+#[test]
+fn init_writes_a_config_that_loads_and_never_overwrites_one() {
+    let folder = tempfile::TempDir::new().unwrap();
+    let here = |arguments: &[&str]| run(regrant(arguments).current_dir(&folder));
+    here(&["init"]).success();
+    assert_has(&here(&["providers", "list"]).success(), "salesforce-sandbox");
+    assert_has(&here(&["providers", "show", "hubspot"]).success(), "oauth/2026-03/token");
+    assert_has(&here(&["init"]).failure(1), "exists");
+    assert_has(&here(&["completions", "zsh"]).success(), "#compdef regrant");
+}
+
+#[test]
+fn the_docs_provider_table_is_the_generated_one() {
+    let page = std::fs::read_to_string(repository("docs/providers.md")).unwrap();
+    assert_has(&page, &run(&mut regrant(&["providers", "list", "--markdown"])).success());
+}

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::support::{stub::Reply, *};
+use crate::support::*;
 
 const NAME: &str = "acme/crm/a";
 

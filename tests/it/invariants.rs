@@ -2,7 +2,7 @@
 
 use nix::sys::signal::Signal;
 
-use crate::support::{stub::Reply, *};
+use crate::support::*;
 
 const NAME: &str = "acme/crm/a";
 
@@ -195,7 +195,16 @@ async fn no_secret_is_stored_logged_or_sent_in_the_clear() {
     client.refresh(NAME).await;
     let alert = world.slack.shows("are dead").await;
 
+    let page =
+        Visitor::signed_in(&client.url, &client.key).await.get("/ui/connections/acme/crm/a").await;
     let seen = [
+        page.text,
+        client.get("/metrics").await.text,
+        client
+            .put(NAME, r#"{"expires_in": "access-secret", "access_token": ["access-secret"]}"#)
+            .await
+            .text,
+        world.run(&["export"]).success(),
         server.output(),
         world.postgres.dump(),
         alert.to_string(),

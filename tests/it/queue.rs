@@ -2,22 +2,16 @@
 
 use std::time::Duration;
 
-use crate::support::{stub::Reply, *};
+use crate::support::*;
 
 const NAME: &str = "acme/crm/a";
-
-async fn raise_an_alert(world: &World, client: &Client) {
-    world.connect(client, NAME).await;
-    world.provider.revoke("a");
-    client.refresh(NAME).await;
-}
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_failed_job_backs_off() {
     let world = World::new("").await;
     let (_server, client) = world.serve().await;
     world.slack.refuse(vec![Reply::new(500, ""); 3]);
-    raise_an_alert(&world, &client).await;
+    world.lose_grant(&client, NAME).await;
     world.slack.shows("re-auth required").await;
     let tries = world.slack.requests();
     for (pair, least) in tries.windows(2).zip([200, 400, 800]) {
@@ -31,7 +25,7 @@ async fn a_job_that_is_told_to_wait_waits() {
     let world = World::new("").await;
     let (_server, client) = world.serve().await;
     world.slack.refuse([Reply::new(429, "").header("retry-after", 2)]);
-    raise_an_alert(&world, &client).await;
+    world.lose_grant(&client, NAME).await;
     world.slack.shows("re-auth required").await;
     let tries = world.slack.requests();
     assert!(tries.len() == 2 && tries[1].at - tries[0].at >= Duration::from_secs(2));

@@ -4,7 +4,7 @@ use crate::support::*;
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_fleet_keeps_real_grants_alive_and_escalates_the_revoked_one() {
-    let server = OauthServer::start(12).await;
+    let server = OauthServer::start(12, json!({})).await;
     let world = World::new(&server.config()).await;
     let (_api, client) = world.api().await;
     let _fleet = ["scheduler", "worker", "worker"].map(|role| world.start(role));

@@ -164,7 +164,7 @@ fn a_dead_workers_intent_puts_the_refresh_in_doubt() {
     let mut life = Life::new(Some(HOUR));
     life.state.rotates = true;
     life.run_job();
-    assert_eq!(life.run_job(), []);
+    assert_eq!(life.run_job(), [Effect::JoinStreak]);
     assert_eq!(life.state.trouble.in_doubt_since, Some(life.now));
     life.fail(fault(Class::Terminal));
     assert!(life.state.trouble.summary().contains("lost"));

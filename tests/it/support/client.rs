@@ -37,6 +37,19 @@ impl Answer {
         Self { status, headers, json: serde_json::from_str(&text).unwrap_or_default(), text }
     }
 
+    /// Where a redirect leads.
+    #[track_caller]
+    pub fn location(&self) -> &str {
+        assert_eq!(self.status, 303, "{}", self.text);
+        self.headers["location"].to_str().unwrap()
+    }
+
+    #[track_caller]
+    pub fn says(self, status: u16, part: &str) {
+        super::assert_has(&self.text, part);
+        self.expect(status);
+    }
+
     #[track_caller]
     pub fn expect(self, status: u16) -> Value {
         assert_eq!(self.status, status, "{}", self.text);

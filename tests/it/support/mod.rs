@@ -1,10 +1,13 @@
 //! The parts that tests are assembled from. All of them listen on loopback only.
 
+mod browsers;
 mod client;
 mod oauth_server;
 mod postgres;
 mod process;
 mod provider;
+mod recorder;
+mod relay;
 mod slack;
 pub mod stub;
 mod world;
@@ -15,12 +18,16 @@ pub use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};
 
 pub use self::{
-    client::{Client, http},
-    oauth_server::OauthServer,
-    postgres::postgres_program,
-    process::{Process, regrant, run},
+    browsers::{Chromium, Visitor},
+    client::{Answer, Client, http},
+    oauth_server::{OauthServer, node},
+    postgres::{as_server_user, postgres_program},
+    process::{Output, Process, regrant, run},
     provider::{Gate, Step},
-    world::World,
+    recorder::Recorder,
+    relay::{Relay, Target},
+    stub::Reply,
+    world::{ENCRYPTION_KEYS, World},
 };
 
 /// Far beyond what anything takes, so that only a real failure reaches it.
@@ -54,4 +61,18 @@ pub fn text(value: &Value) -> &str {
 #[track_caller]
 pub fn assert_has(text: &str, part: &str) {
     assert!(text.contains(part), "{part:?} is not in:\n{text}");
+}
+
+/// A file of the repository.
+pub fn repository(path: &str) -> String {
+    format!("{}/{path}", env!("CARGO_MANIFEST_DIR"))
+}
+
+/// A new P-256 key: as PEM, and its public half as a JWK with the id `k1`.
+pub fn signing_key() -> (String, Value) {
+    use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
+    let key = rcgen::KeyPair::generate().unwrap();
+    let [x, y] =
+        [1, 33].map(|at| BASE64_URL_SAFE_NO_PAD.encode(&key.public_key_raw()[at..at + 32]));
+    (key.serialize_pem(), json!({ "kty": "EC", "crv": "P-256", "kid": "k1", "x": x, "y": y }))
 }

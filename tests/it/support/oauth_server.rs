@@ -6,6 +6,8 @@ use serde_json::{Value, json};
 
 use super::{Process, client::Answer, http};
 
+const DEVICE_GRANT: &str = "urn:ietf:params:oauth:grant-type:device_code";
+
 pub struct OauthServer {
     pub url: String,
     _process: Process,
@@ -20,13 +22,17 @@ pub fn node(script: &str) -> Command {
 }
 
 impl OauthServer {
-    pub async fn start(token_seconds: u32) -> Self {
-        let client = json!({
+    /// `client` adds to the registration of our client.
+    pub async fn start(token_seconds: u32, mut client: Value) -> Self {
+        let usual = json!({
             "client_id": "regrant",
             "client_secret": "oidc-client-secret",
-            "grant_types": ["authorization_code", "refresh_token"],
+            "grant_types": ["authorization_code", "refresh_token", "client_credentials", DEVICE_GRANT],
             "redirect_uris": ["http://127.0.0.1/callback"],
         });
+        for (name, value) in usual.as_object().unwrap() {
+            client.as_object_mut().unwrap().entry(name).or_insert(value.clone());
+        }
         let settings = json!({ "tokenSeconds": token_seconds, "clients": [client] });
         let process =
             Process::spawn("oidc-provider", node("oauth-server.ts").arg(settings.to_string()));
@@ -39,7 +45,14 @@ impl OauthServer {
             "[providers.oidc]
              client_id = 'regrant'
              client_secret = 'oidc-client-secret'
-             token_url = '{}/token'",
+             scopes = ['openid', 'offline_access']
+             issuer = '{0}'
+             authorize_url = '{0}/auth'
+             authorize_params.prompt = 'consent'
+             token_url = '{0}/token'
+             device_url = '{0}/device/auth'
+             revoke_url = '{0}/token/revocation'
+             ",
             self.url
         )
     }

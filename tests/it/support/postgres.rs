@@ -14,7 +14,10 @@ use nix::{
 };
 use tempfile::TempDir;
 
-use super::{Process, process::run_to_success};
+use super::{
+    Process, Target,
+    process::{Output, run, run_to_success},
+};
 
 /// `initdb` is slow, so it runs once and each test gets a copy.
 static TEMPLATE: LazyLock<PathBuf> = LazyLock::new(|| {
@@ -40,7 +43,10 @@ fn server_user() -> Option<User> {
 }
 
 fn server_command(name: &str) -> Command {
-    let mut command = Command::new(postgres_program(name));
+    as_server_user(Command::new(postgres_program(name)))
+}
+
+pub fn as_server_user(mut command: Command) -> Command {
     command.current_dir("/");
     if let Some(user) = server_user() {
         command.uid(user.uid.as_raw()).gid(user.gid.as_raw());
@@ -86,6 +92,23 @@ impl Postgres {
 
     pub fn url_of(&self, role: &str, database: &str) -> String {
         format!("postgres:///{database}?user={role}&host={}", self.directory.path().display())
+    }
+
+    /// The server's user may write here.
+    pub fn folder(&self) -> &Path {
+        self.directory.path()
+    }
+
+    pub fn socket(&self) -> Target {
+        Target::Socket(self.folder().join(".s.PGSQL.5432"))
+    }
+
+    pub fn psql(&self, role: &str, arguments: &[&str]) -> Output {
+        let mut psql = Command::new(postgres_program("psql"));
+        run(psql
+            .args(["-XAtq", "-v", "ON_ERROR_STOP=1"])
+            .args(arguments)
+            .arg(self.url_of(role, "regrant")))
     }
 
     pub async fn start(&mut self) {

@@ -101,7 +101,10 @@ impl Account {
 #[derive(Clone, Default)]
 pub struct Provider {
     accounts: Arc<Mutex<HashMap<String, Account>>>,
+    intercept: Arc<Mutex<Option<Intercept>>>,
 }
+
+type Intercept = fn(&Request) -> Option<Reply>;
 
 impl Provider {
     fn with<T>(&self, name: &str, work: impl FnOnce(&mut Account) -> T) -> T {
@@ -125,6 +128,15 @@ impl Provider {
         self.with(name, |account| account.script = steps.into_iter().collect());
     }
 
+    /// Gets the first say on every request, for all accounts.
+    pub fn intercept(&self, intercept: Intercept) {
+        *self.intercept.lock().unwrap() = Some(intercept);
+    }
+
+    pub fn all_calls(&self) -> usize {
+        self.accounts.lock().unwrap().values().map(|account| account.calls.len()).sum()
+    }
+
     pub fn calls(&self, name: &str) -> Vec<Request> {
         self.with(name, |account| account.calls.clone())
     }
@@ -144,9 +156,13 @@ impl Handler for Provider {
     async fn answer(self, request: Request) -> Option<Reply> {
         let token = request.form().remove("refresh_token").unwrap_or_default();
         let name = token.split('.').nth(1).unwrap_or_default();
+        let intercepted = self.intercept.lock().unwrap().and_then(|intercept| intercept(&request));
         let (step, reply) = self.with(name, |account| {
             account.calls.push(request);
-            let step = account.script.pop_front().unwrap_or(Step::Work);
+            let step = intercepted
+                .map(Step::Answer)
+                .or_else(|| account.script.pop_front())
+                .unwrap_or(Step::Work);
             let reply = account.take(&step, name, &token);
             (step, reply)
         });

@@ -48,12 +48,16 @@ impl Request {
 pub struct Reply {
     pub status: u16,
     headers: Vec<(&'static str, String)>,
-    body: String,
+    body: Vec<u8>,
 }
 
 impl Reply {
+    pub fn bytes(body: Vec<u8>) -> Self {
+        Self { body, ..Self::new(200, "") }
+    }
+
     pub fn new(status: u16, body: impl ToString) -> Self {
-        Self { status, headers: Vec::new(), body: body.to_string() }
+        Self { status, headers: Vec::new(), body: body.to_string().into() }
     }
 
     pub fn header(mut self, name: &'static str, value: impl ToString) -> Self {

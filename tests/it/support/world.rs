@@ -16,7 +16,7 @@ use super::{
     stub, until,
 };
 
-const ENCRYPTION_KEYS: &str = "k1:AAECAwQFBgcICQoLDA0ODxAREhMUFRYXGBkaGxwdHh8=";
+pub const ENCRYPTION_KEYS: &str = "k1:AAECAwQFBgcICQoLDA0ODxAREhMUFRYXGBkaGxwdHh8=";
 
 pub struct World {
     pub postgres: Postgres,
@@ -104,6 +104,27 @@ impl World {
     pub async fn connect(&self, client: &Client, name: &str) {
         let account = name.rsplit('/').next().unwrap();
         client.put(name, self.provider.grant(account, 3600)).await.expect(200);
+    }
+
+    /// Stores a grant, revokes it at the provider, and asks for the refresh that finds out.
+    pub async fn lose_grant(&self, client: &Client, name: &str) {
+        self.connect(client, name).await;
+        self.provider.revoke(name.rsplit('/').next().unwrap());
+        client.refresh(name).await;
+    }
+
+    /// Imports grants of one hour under "acme/crm/{prefix}{number}". They are due at once if `due`.
+    pub fn import(&self, prefix: &str, count: usize, due: bool) {
+        let row = |number| {
+            let account = format!("{prefix}{number}");
+            let mut row = self.provider.grant(&account, 3600);
+            (row["tenant"], row["provider"], row["account"]) =
+                ("acme".into(), "crm".into(), account.into());
+            row["expires_in"] = if due { 0 } else { 3600 }.into();
+            format!("{row}\n")
+        };
+        self.file("grants.jsonl", (0..count).map(row).collect::<String>());
+        self.run(&["import", "grants.jsonl"]).success();
     }
 
     pub async fn db(&self) -> PgConnection {

@@ -1,0 +1,94 @@
+// Reads: wrk against the shim, and pgbench against the same table.
+
+import assert from "node:assert";
+import { readdirSync, readFileSync, rmSync } from "node:fs";
+import { Agent, get } from "node:http";
+import { setTimeout as sleep } from "node:timers/promises";
+import { path } from "./grants.mjs";
+import { apiPort, file, folder, median, pgbench, report, run } from "./rig.mjs";
+
+const ROUNDS = 3;
+const SECONDS = 6;
+const agent = new Agent({ keepAlive: true, maxSockets: 64 });
+
+interface Load {
+  rate: number;
+  p50: number;
+  p99: number;
+}
+
+export function fetchText(key: string, route: string, accept = "*/*"): Promise<[number, string]> {
+  return new Promise((resolve, reject): void => {
+    const headers = { authorization: `Bearer ${key}`, accept };
+    get({ host: "127.0.0.1", port: apiPort, path: route, agent, headers }, (response): void => {
+      let body = "";
+      response.on("data", (chunk: Buffer) => (body += chunk)).on("end", () => resolve([response.statusCode ?? 0, body]));
+    }).on("error", reject);
+  });
+}
+
+/** Reads at a steady rate, and counts answers that are not that connection's live token. */
+export async function checkReads(key: string, count: number, perSecond: number, seconds: number): Promise<{ made: number; wrong: number }> {
+  const tally = { made: 0, wrong: 0 };
+  const check = async (n: number): Promise<void> => {
+    const [status, body] = await fetchText(key, path(n));
+    const token = status === 200 ? JSON.parse(body) : undefined;
+    const right = token?.access_token.startsWith(`at.${n}.${token.version - 1}.`) && Date.parse(token.expires_at) > Date.now();
+    tally.wrong += right ? 0 : 1;
+  };
+  for (const began = Date.now(); Date.now() - began < seconds * 1000; await sleep(10)) {
+    for (; tally.made < ((Date.now() - began) * perSecond) / 1000; tally.made += 1) {
+      check(Math.floor(Math.random() * count)).catch(() => (tally.wrong += 1));
+    }
+  }
+  await sleep(200);
+  return tally;
+}
+
+/** With no `count`, the constant answer of /healthz. Times are in milliseconds. */
+async function wrk(key: string, clients: number, seconds: number, count?: number): Promise<Load> {
+  const random = `request = function()
+    local n = math.random(0, ${count} - 1)
+    return "GET /v1/tokens/t" .. n % 1000 .. "/crm/a" .. n .. " HTTP/1.1\\r\\nHost: x\\r\\nAuthorization: Bearer ${key}\\r\\n\\r\\n"
+  end`;
+  const script = `math.randomseed(os.time()) ${count ? random : ""}
+  done = function(it, latency)
+    local failed = it.errors.status + it.errors.read + it.errors.write + it.errors.timeout
+    print("RESULT", it.requests * 1e6 / it.duration, latency:percentile(50) / 1e3, latency:percentile(99) / 1e3, failed)
+  end`;
+  const output = await run("wrk", "-t1", `-c${clients}`, `-d${seconds}s`, "-s", file("load.lua", script), `http://127.0.0.1:${apiPort}/healthz`);
+  const [rate, p50, p99, failed] = output.split("RESULT")[1].trim().split(/\s+/).map(Number);
+  assert.equal(failed, 0, "some reads failed");
+  return { rate, p50, p99 };
+}
+
+const lookup = (count: number): string => `\\set n random(0, ${count - 1})
+\\set t :n % 1000
+SELECT access_token, token_type, expires_at, scopes, status, version, extra FROM regrant.tokens
+WHERE (tenant_id, provider, account_id) = ('t' || :t, 'crm', 'a' || :n);`;
+
+/** Returns the median rate. */
+export async function manyClients(key: string, count: number): Promise<number> {
+  const [loads, baselines]: [Load[], number[]] = [[], []];
+  await wrk(key, 64, 3, count);
+  for (let round = 0; round < ROUNDS; round += 1) {
+    baselines.push(await pgbench(lookup(count), 64, SECONDS, "-j", "2"));
+    const [load, checked] = await Promise.all([wrk(key, 64, SECONDS, count), checkReads(key, count, 50, SECONDS)]);
+    assert.equal(checked.wrong, 0, "some reads were wrong");
+    loads.push(load);
+  }
+  const [rate, baseline, p99] = [median(loads.map((it) => it.rate)), median(baselines), median(loads.map((it) => it.p99))];
+  const figure = `${rate.toFixed(0)}/s, pgbench ${baseline.toFixed(0)}/s, ratio ${(rate / baseline).toFixed(2)}, p99 ${p99.toFixed(1)} ms`;
+  report(`reads among ${count}, 64 clients`, figure, rate / baseline >= 0.55 && p99 < 15);
+  return rate;
+}
+
+export async function oneClient(key: string, count: number): Promise<void> {
+  await pgbench(lookup(count), 1, 3, "--log");
+  const log = `${folder}/${readdirSync(folder).find((name) => name.startsWith("pgbench_log"))}`;
+  const bare = median(readFileSync(log, "utf8").trim().split("\n").map((line) => Number(line.split(" ")[2]))) / 1000;
+  rmSync(log);
+  const [constant, read] = [(await wrk(key, 1, 3)).p50, (await wrk(key, 1, 3, count)).p50];
+  const ratio = read / (bare + constant);
+  report("one client", `p50 ${read} ms, lookup ${bare} ms, constant answer ${constant} ms, ratio ${ratio.toFixed(2)}`, ratio < 3);
+}

@@ -1,0 +1,100 @@
+// The benchmark's surroundings: a Postgres with synchronous commit on, and regrant's processes.
+
+import { type ChildProcess, execFile, execFileSync, spawn } from "node:child_process";
+import { randomBytes } from "node:crypto";
+import { once } from "node:events";
+import { chownSync, mkdtempSync, openSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { type AddressInfo, createServer } from "node:net";
+import { setTimeout as sleep } from "node:timers/promises";
+import { promisify } from "node:util";
+
+export const folder: string = mkdtempSync("/tmp/regrant-bench-");
+const children = new Set<ChildProcess>();
+const binary: string = process.env.REGRANT_BIN ?? "regrant";
+export const postgresProgram = (name: string): string => `${process.env.POSTGRES_BIN}/${name}`;
+
+async function freePort(): Promise<number> {
+  const server = createServer().listen(0, "127.0.0.1");
+  await once(server, "listening");
+  const { port } = server.address() as AddressInfo;
+  server.close();
+  return port;
+}
+
+const postgresPort: number = await freePort();
+export const apiPort: number = await freePort();
+export const metricsPort: number = await freePort();
+export const databaseUrl = `postgres://postgres@127.0.0.1:${postgresPort}/postgres?sslmode=disable`;
+const env = {
+  PATH: process.env.PATH,
+  DATABASE_URL: databaseUrl,
+  REGRANT_ENCRYPTION_KEYS: `k1:${randomBytes(32).toString("base64")}`,
+  REGRANT_LISTEN: `127.0.0.1:${apiPort}`,
+};
+
+export async function run(program: string, ...words: string[]): Promise<string> {
+  return (await promisify(execFile)(program, words, { cwd: folder, env, maxBuffer: 1 << 28 })).stdout.trim();
+}
+
+export const regrant = (...words: string[]): Promise<string> => run(binary, ...words);
+export const sql = (text: string): Promise<string> => run(postgresProgram("psql"), "-XAtqc", text, databaseUrl);
+
+export function file(name: string, text: string): string {
+  writeFileSync(`${folder}/${name}`, text);
+  return `${folder}/${name}`;
+}
+
+function launch(name: string, program: string, words: string[], options: object): ChildProcess {
+  const log = openSync(`${folder}/${name}.log`, "w");
+  const child = spawn(program, words, { cwd: folder, stdio: ["ignore", log, log], ...options });
+  children.add(child);
+  return child;
+}
+
+export async function start(role: string): Promise<ChildProcess> {
+  const metrics = role === "worker" ? { REGRANT_MONITOR__METRICS_LISTEN: `127.0.0.1:${metricsPort}` } : {};
+  const child = launch(role, binary, [role], { env: { ...env, ...metrics } });
+  await sleep(1500);
+  return child;
+}
+
+export async function stop(...all: ChildProcess[]): Promise<void> {
+  await Promise.all(all.map((child) => (children.delete(child), child.kill("SIGINT"), once(child, "exit"))));
+}
+
+export async function startPostgres(): Promise<void> {
+  const id = (flag: string): number => Number(execFileSync("id", [flag, "nobody"]));
+  const user = process.getuid?.() === 0 ? { uid: id("-u"), gid: id("-g") } : undefined;
+  if (user) chownSync(folder, user.uid, user.gid);
+  execFileSync(postgresProgram("initdb"), ["-U", "postgres", "-A", "trust", "-E", "UTF8", "--locale=C", "data"], { cwd: folder, ...user });
+  const settings = [`port=${postgresPort}`, "listen_addresses=127.0.0.1", "shared_buffers=3GB", "max_wal_size=8GB", "max_connections=200"];
+  launch("postgres", postgresProgram("postgres"), ["-D", "data", "-k", folder, ...settings.flatMap((it) => ["-c", it])], user ?? {});
+  await sleep(3000);
+}
+
+export async function cleanUp(): Promise<void> {
+  for (const child of [...children].reverse()) await stop(child);
+  rmSync(folder, { recursive: true });
+}
+
+/** The most memory that it has ever had. */
+export function peakMegabytes(child: ChildProcess): number {
+  return Number(/VmHWM:\s+(\d+)/.exec(readFileSync(`/proc/${child.pid}/status`, "utf8"))?.[1]) / 1024;
+}
+
+export function cpuSeconds(child: ChildProcess): number {
+  const fields = readFileSync(`/proc/${child.pid}/stat`, "utf8").split(" ");
+  return (Number(fields[13]) + Number(fields[14])) / 100;
+}
+
+export const median = (values: number[]): number => values.toSorted((a, b) => a - b)[values.length >> 1];
+
+export function report(what: string, figure: string, met?: boolean): void {
+  console.log(`${met === undefined ? "      " : met ? "met   " : "MISSED"} ${what}: ${figure}`);
+}
+
+/** Transactions a second. */
+export async function pgbench(script: string, clients: number, seconds: number, ...more: string[]): Promise<number> {
+  const words = ["-n", "-M", "prepared", "-c", `${clients}`, "-T", `${seconds}`, "-f", file("script.sql", script), ...more];
+  return Number(/tps = ([\d.]+)/.exec(await run(postgresProgram("pgbench"), ...words, databaseUrl))?.[1]);
+}

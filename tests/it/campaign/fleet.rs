@@ -1,0 +1,122 @@
+//! Three workers, two schedulers and two api processes, and the faults that befall them.
+
+use std::{
+    collections::HashSet,
+    sync::{Arc, Mutex},
+};
+
+use nix::sys::signal::Signal;
+use rand::{RngExt, rngs::StdRng};
+use tokio::time::Instant;
+
+use crate::support::*;
+
+const ROLES: [&str; 7] = ["worker", "worker", "worker", "scheduler", "scheduler", "api", "api"];
+
+#[derive(Debug, Clone, Copy)]
+pub enum Fault {
+    Terminate,
+    CrashPostgres,
+    Pause,
+    Cut,
+    Kill,
+    KillAnotherRole,
+}
+
+pub const FAULTS: [Fault; 6] = [
+    Fault::Terminate,
+    Fault::CrashPostgres,
+    Fault::Pause,
+    Fault::Cut,
+    Fault::Kill,
+    Fault::KillAnotherRole,
+];
+
+struct Member {
+    name: String,
+    process: Process,
+    cable: Relay,
+}
+
+pub struct Fleet {
+    members: Vec<Member>,
+    started: usize,
+    pub apis: Arc<Mutex<[Option<Client>; 2]>>,
+    /// Workers that got `kill -9`, and when.
+    pub killed: Vec<(String, Instant)>,
+    pub ever_stalled: HashSet<String>,
+}
+
+impl Fleet {
+    pub async fn start(world: &World) -> Self {
+        let mut fleet = Self {
+            members: Vec::new(),
+            started: 0,
+            apis: Arc::default(),
+            killed: Vec::new(),
+            ever_stalled: HashSet::new(),
+        };
+        for place in 0..ROLES.len() {
+            let member = fleet.launch(world, place).await;
+            fleet.members.push(member);
+        }
+        fleet
+    }
+
+    async fn launch(&mut self, world: &World, place: usize) -> Member {
+        self.started += 1;
+        let (role, cable) = (ROLES[place], Relay::new(vec![world.postgres.socket()]).await);
+        let (name, mut command) = (format!("{role}-{}", self.started), world.command(&[role]));
+        for provider in ["STRICT", "FORGIVING"] {
+            command.env(format!("REGRANT_PROVIDERS__{provider}__HEADERS__PROCESS"), &name);
+        }
+        let process = Process::spawn(&name, command.env("DATABASE_URL", cable.database_url()));
+        if role == "api" {
+            let client = world.client(&process).await;
+            self.apis.lock().unwrap()[place % 2] = Some(client);
+        } else {
+            process.logs(&format!("{role} started")).await;
+        }
+        Member { name, process, cable }
+    }
+
+    /// Returns once the fault is over. The longer ones outlast the lease and a takeover.
+    pub async fn suffer(&mut self, world: &mut World, fault: Fault, random: &mut StdRng) {
+        let length = random.random_range(300..4500);
+        let place = match fault {
+            Fault::KillAnotherRole => random.random_range(3..ROLES.len()),
+            _ => random.random_range(0..3),
+        };
+        let member = &mut self.members[place];
+        match fault {
+            Fault::CrashPostgres => {
+                world.postgres.crash();
+                pause(length).await;
+                return world.postgres.start().await;
+            }
+            Fault::Pause | Fault::Cut => {
+                self.ever_stalled.insert(member.name.clone());
+                for (signal, cut, wait) in
+                    [(Signal::SIGSTOP, true, length), (Signal::SIGCONT, false, 0)]
+                {
+                    match fault {
+                        Fault::Pause => member.process.signal(signal),
+                        _ => member.cable.set_cut(cut),
+                    }
+                    pause(wait).await;
+                }
+                return;
+            }
+            Fault::Terminate => member.process.stop().await,
+            Fault::Kill | Fault::KillAnotherRole => {
+                if ROLES[place] == "api" {
+                    self.apis.lock().unwrap()[place % 2] = None;
+                }
+                member.process.signal(Signal::SIGKILL);
+                member.process.exit().await;
+                self.killed.push((member.name.clone(), Instant::now()));
+            }
+        }
+        self.members[place] = self.launch(world, place).await;
+    }
+}

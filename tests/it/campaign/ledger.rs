@@ -1,0 +1,103 @@
+//! The campaign's provider, and its own record of what it saw.
+
+use std::{
+    sync::{Arc, Mutex, MutexGuard},
+    time::Duration,
+};
+
+use tokio::time::Instant;
+
+use crate::support::{
+    stub::{Handler, Request},
+    *,
+};
+
+pub const TOKEN_LIFE: Duration = Duration::from_secs(48);
+
+/// One rotation.
+pub struct Issue {
+    pub at: Instant,
+    /// The process that asked.
+    pub to: String,
+    /// A read has returned its access token, so it was committed.
+    pub was_served: bool,
+}
+
+#[derive(Default)]
+pub struct Grant {
+    /// It answers an old refresh token with the current pair. Otherwise that revokes the grant.
+    pub has_window: bool,
+    pub issues: Vec<Issue>,
+    pub lost: bool,
+    /// Who is waiting for an answer now.
+    callers: Vec<String>,
+}
+
+#[derive(Default)]
+pub struct Book {
+    pub grants: Vec<Grant>,
+    /// A grant, and the two processes that called for it at once.
+    pub overlaps: Vec<(usize, [String; 2])>,
+    pub forgiven_replays: usize,
+}
+
+impl Book {
+    pub fn refreshes(&self) -> usize {
+        self.grants.iter().map(|grant| grant.issues.len() - 1).sum()
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct Ledger(Arc<Mutex<Book>>);
+
+/// The grant's number and the issue's, from either token.
+pub fn numbers(token: &str) -> (usize, usize) {
+    let mut parts = token.split('.').skip(1).map(|part| part.parse().unwrap());
+    (parts.next().unwrap(), parts.next().unwrap())
+}
+
+impl Grant {
+    pub fn issue(&mut self, to: &str) {
+        self.issues.push(Issue { at: Instant::now(), to: to.into(), was_served: false });
+    }
+
+    pub fn current_pair(&self, number: usize) -> Value {
+        let serial = self.issues.len() - 1;
+        let left = TOKEN_LIFE.saturating_sub(self.issues[serial].at.elapsed()).as_secs().max(1);
+        json!({ "access_token": format!("at.{number}.{serial}"), "refresh_token": format!("rt.{number}.{serial}"), "expires_in": left })
+    }
+}
+
+impl Ledger {
+    pub fn book(&self) -> MutexGuard<'_, Book> {
+        self.0.lock().unwrap()
+    }
+
+    fn receive(&self, number: usize, serial: usize, caller: &str) -> Reply {
+        let Book { grants, overlaps, forgiven_replays } = &mut *self.book();
+        let grant = &mut grants[number];
+        overlaps.extend(grant.callers.iter().map(|other| (number, [other.clone(), caller.into()])));
+        grant.callers.push(caller.into());
+        let is_current = serial + 1 == grant.issues.len();
+        grant.lost |= !is_current && !grant.has_window;
+        if grant.lost {
+            return Reply::new(400, json!({ "error": "invalid_grant" }));
+        }
+        *forgiven_replays += usize::from(!is_current);
+        // A forgiven replay gets a new pair too, and the one that was never saved stays valid.
+        grant.issue(caller);
+        Reply::new(200, grant.current_pair(number))
+    }
+}
+
+impl Handler for Ledger {
+    async fn answer(self, request: Request) -> Option<Reply> {
+        let ((number, serial), caller) =
+            (numbers(&request.form()["refresh_token"]), request.header("process"));
+        let reply = self.receive(number, serial, caller);
+        pause(50 + (number * 37 + serial * 101) as u64 % 300).await;
+        let callers = &mut self.book().grants[number].callers;
+        callers.remove(callers.iter().position(|it| it == caller)?);
+        Some(reply)
+    }
+}

@@ -1,0 +1,163 @@
+//! The fault campaign. Its verdict comes from the provider's ledger, not from our state.
+//! `tests/campaign` runs the long one.
+
+mod fleet;
+mod ledger;
+
+use std::{
+    env,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+
+use rand::{RngExt, SeedableRng, rngs::StdRng, seq::SliceRandom};
+use tokio::time::Instant;
+
+use self::{
+    fleet::{FAULTS, Fleet},
+    ledger::{Grant, Ledger, TOKEN_LIFE, numbers},
+};
+use crate::support::*;
+
+/// A request that a worker sent just before its death can arrive just after.
+const IN_TRANSIT: Duration = Duration::from_secs(1);
+
+fn setting(name: &str, default: usize) -> usize {
+    env::var(format!("CAMPAIGN_{name}")).map_or(default, |value| value.parse().unwrap())
+}
+
+fn name_of(number: usize) -> String {
+    format!(
+        "t{}/{}/{number}",
+        number % 7,
+        if number.is_multiple_of(2) { "strict" } else { "forgiving" }
+    )
+}
+
+#[derive(Default)]
+struct Reads {
+    good: usize,
+    bad: Vec<String>,
+}
+
+async fn keep_reading(
+    apis: Arc<Mutex<[Option<Client>; 2]>>,
+    ledger: Ledger,
+    reads: Arc<Mutex<Reads>>,
+) {
+    let (count, http) = (ledger.book().grants.len(), http());
+    for turn in 0.. {
+        pause(15).await;
+        let (number, Some(api)) = (turn / 2 % count, apis.lock().unwrap()[turn % 2].clone()) else {
+            continue;
+        };
+        let (asked_at, request) =
+            (Instant::now(), http.get(format!("{}/v1/tokens/{}", api.url, name_of(number))));
+        let Ok(response) = request.bearer_auth(&api.key).send().await else { continue };
+        let body: Value =
+            serde_json::from_slice(&response.bytes().await.unwrap_or_default()).unwrap_or_default();
+        let Some((owner, serial)) = body["access_token"].as_str().map(numbers) else { continue };
+        let (mut book, mut reads) = (ledger.book(), reads.lock().unwrap());
+        let issue = &mut book.grants[owner].issues[serial];
+        issue.was_served = true;
+        match owner == number && asked_at < issue.at + TOKEN_LIFE {
+            true => reads.good += 1,
+            false => reads.bad.push(format!("grant {number} was given {body}")),
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn no_fault_loses_a_grant_that_could_be_kept() {
+    let (seed, grants) = (setting("SEED", 2031), setting("GRANTS", 40));
+    let ledger = Ledger::default();
+    // The idle limit makes each grant refresh every two seconds, while its tokens outlast any fault.
+    let common = format!(
+        "client_id = 'id', token_url = '{}', rotates = true, refresh_token_idle = '4s'",
+        stub::serve(ledger.clone(), None).await
+    );
+    let mut world = World::new(&format!(
+        "providers.strict = {{ {common} }}
+         providers.forgiving = {{ {common}, replay_window = '1h' }}
+         jobs.refresh = {{ lease = '1500ms', orphaned_after = '2s', request_timeout = '1m' }}
+         jobs.alert.digest_at = 1000
+         jobs.alert.busy_after = 1000"
+    ))
+    .await;
+    let mut fleet = Fleet::start(&world).await;
+    let admin = fleet.apis.lock().unwrap()[0].clone().unwrap();
+    for number in 0..grants {
+        let mut grant = Grant::default();
+        grant.has_window = number % 2 == 1;
+        grant.issue("consent");
+        let pair = grant.current_pair(number);
+        ledger.book().grants.push(grant);
+        admin.put(&name_of(number), pair).await.expect(200);
+    }
+    let reads = Arc::<Mutex<Reads>>::default();
+    let reader =
+        tokio::spawn(keep_reading(Arc::clone(&fleet.apis), ledger.clone(), Arc::clone(&reads)));
+
+    let (mut random, mut faults) = (StdRng::seed_from_u64(seed as u64), 0);
+    while faults < setting("FAULTS", 12) || ledger.book().refreshes() < setting("REFRESHES", 200) {
+        let mut round = FAULTS;
+        round.shuffle(&mut random);
+        for fault in round {
+            pause(random.random_range(100..900)).await;
+            fleet.suffer(&mut world, fault, &mut random).await;
+        }
+        faults += round.len();
+    }
+    let calm = Instant::now();
+    let settled = |grant: &Grant| {
+        grant.lost || grant.issues.iter().rev().nth(1).is_some_and(|issue| issue.at > calm)
+    };
+    while !ledger.book().grants.iter().all(settled) {
+        assert!(calm.elapsed() < 3 * TOKEN_LIFE, "a grant is neither refreshed nor lost");
+        pause(200).await;
+    }
+    assert!(!reader.is_finished(), "the reader failed");
+    reader.abort();
+
+    let lost = judge(&ledger, &fleet, &reads.lock().unwrap(), faults);
+    for number in lost {
+        world.counts(&format!("oauth_reauth_queue WHERE account_id = '{number}' AND last_error LIKE 'rotation_lost%'"), 1).await;
+        world.slack.shows(&format!("&account={number}\n")).await;
+    }
+}
+
+/// Returns the grants that were lost in the one window that cannot be closed.
+fn judge(ledger: &Ledger, fleet: &Fleet, reads: &Reads, faults: usize) -> Vec<usize> {
+    let book = ledger.book();
+    let lost: Vec<(usize, &Grant)> =
+        book.grants.iter().enumerate().filter(|(_, grant)| grant.lost).collect();
+    println!(
+        "{faults} faults, {} refreshes, {} overlaps, {} replays inside a window, {} of {} grants lost, {} good reads, {} bad",
+        book.refreshes(),
+        book.overlaps.len(),
+        book.forgiven_replays,
+        lost.len(),
+        book.grants.len(),
+        reads.good,
+        reads.bad.len(),
+    );
+    assert!(reads.good > 0 && reads.bad.is_empty(), "{:?}", reads.bad);
+    for (number, callers) in &book.overlaps {
+        // A worker can stall between its last look at the lease and its send. Only where replays
+        // are allowed can a successor be calling by the time that it wakes.
+        let woke_late = book.grants[*number].has_window
+            && callers.iter().any(|it| fleet.ever_stalled.contains(it));
+        assert!(woke_late, "two refreshes of grant {number} overlapped: {callers:?}");
+    }
+    for (number, grant) in &lost {
+        let last = grant.issues.last().unwrap();
+        let died_holding_it = |(name, at): &(String, Instant)| {
+            *name == last.to && last.at < *at + IN_TRANSIT && *at < last.at + TOKEN_LIFE / 4
+        };
+        assert!(
+            !last.was_served && fleet.killed.iter().any(died_holding_it),
+            "grant {number} was lost, and not to kill -9"
+        );
+    }
+    lost.into_iter().map(|(number, _)| number).collect()
+}

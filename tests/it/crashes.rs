@@ -1,0 +1,138 @@
+//! Single faults, each at the worst moment. `campaign` mixes them at random.
+
+use std::process::Command;
+
+use nix::sys::signal::Signal;
+use tokio::{io::AsyncWriteExt, net::TcpListener};
+
+use crate::support::*;
+
+const NAME: &str = "acme/crm/a";
+const BRISK: &str = "jobs.refresh = { lease = '2s', orphaned_after = '3s', request_timeout = '2m' }\nproviders.crm.rotates = true";
+
+async fn call_in_flight(world: &World, client: &Client) -> Gate {
+    let gate = Gate::default();
+    world.connect(client, NAME).await;
+    world.provider.script("a", [Step::Work.held(&gate)]);
+    client.refresh(NAME).await;
+    world.provider.called("a", 1).await;
+    gate
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn after_an_outage_longer_than_the_lease_the_holder_saves_and_nobody_replays() {
+    let mut world = World::new(BRISK).await;
+    let ((_server, client), _peer) = (world.serve().await, world.start("worker"));
+    let gate = call_in_flight(&world, &client).await;
+    world.postgres.crash();
+    gate.open();
+    pause(4000).await;
+    world.postgres.start().await;
+    world.counts("tokens WHERE version = 2", 1).await;
+    assert_eq!(world.provider.calls("a").len(), 1);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_killed_workers_rotation_is_in_doubt_and_then_blamed_on_nobody() {
+    let world = World::new(BRISK).await;
+    let ((_api, client), worker) = (world.api().await, world.start("worker"));
+    call_in_flight(&world, &client).await;
+    drop(worker);
+    let _fleet = ["worker", "scheduler"].map(|role| world.start(role));
+    assert!(
+        client.sees(NAME, "last_failure/code", "worker_lost").await["in_doubt_since"].is_string()
+    );
+    client.read(NAME).await.expect(200);
+    assert_eq!(world.provider.calls("a").len(), 1);
+
+    client.refresh(NAME).await;
+    world
+        .counts("oauth_reauth_queue WHERE last_error LIKE 'rotation_lost: a rotation was lost%'", 1)
+        .await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_worker_cut_off_past_its_lease_still_saves_its_answer() {
+    let world = World::new(BRISK).await;
+    let ((_api, client), cable) =
+        (world.api().await, Relay::new(vec![world.postgres.socket()]).await);
+    let mut worker = Process::spawn(
+        "worker",
+        world.command(&["worker"]).env("DATABASE_URL", cable.database_url()),
+    );
+    let gate = call_in_flight(&world, &client).await;
+    cable.set_cut(true);
+    gate.open();
+    let _peer = world.start("worker");
+    client.sees(NAME, "last_failure/code", "worker_lost").await;
+    worker.signal(Signal::SIGTERM);
+    cable.set_cut(false);
+    assert!(worker.exit().await.success());
+    assert_eq!(client.sees(NAME, "version", 2).await["in_doubt_since"], Value::Null);
+    assert_eq!(world.provider.replays(), 0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_provider_that_drips_or_floods_is_cut_off_and_its_refresh_token_kept() {
+    for (filler, gap) in [(" ".to_owned(), 100), (" ".repeat(100_000), 1)] {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let address = listener.local_addr().unwrap();
+        tokio::spawn(async move {
+            let (mut stream, _) = listener.accept().await.unwrap();
+            stream.readable().await.unwrap();
+            let _ =
+                stream.write_all(b"HTTP/1.1 200 OK\r\n\r\n{\"refresh_token\": \"rescued\", ").await;
+            while stream.write_all(filler.as_bytes()).await.is_ok() {
+                pause(gap).await;
+            }
+        });
+        let world = World::new(&format!(
+            "jobs.refresh.request_timeout = '3s'\nproviders.crm.token_url = 'http://{address}'"
+        ))
+        .await;
+        let (_server, client) = world.serve().await;
+        client.put(NAME, json!({ "refresh_token": "first" })).await.expect(200);
+        client.sees(NAME, "first_failure/code", "no_access_token").await;
+        assert_has(
+            &world.run(&["export", "--with-secrets"]).success(),
+            r#""refresh_token":"rescued""#,
+        );
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_host_clock_that_is_wrong_changes_nothing() {
+    let library =
+        run(Command::new("faketime").args(["-m", "-f", "+0", "printenv", "LD_PRELOAD"])).success();
+    for offset in ["+2h", "-2h"] {
+        let world = World::new("").await;
+        let mut command = world.command(&["serve"]);
+        command
+            .env("LD_PRELOAD", &library)
+            .env("FAKETIME", offset)
+            .env("FAKETIME_DONT_FAKE_MONOTONIC", "1")
+            .env("FAKETIME_FORCE_MONOTONIC_FIX", "0");
+        let server = Process::spawn("serve", &mut command);
+        let client = world.client(&server).await;
+        world.import("a", 1, true);
+        client.read("acme/crm/a0?wait=40s").await.expect(200);
+        let logged_at = server.output().split(' ').next().unwrap().to_owned();
+        let sane = format!(
+            "connections WHERE next_refresh_at BETWEEN now() + interval '47 min' AND now() + interval '50 min'
+             AND abs(extract(epoch FROM now() - '{logged_at}')) > 3600"
+        );
+        assert_eq!((world.count(&sane).await, world.provider.calls("a0").len()), (1, 1));
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_sweep_reopens_a_deleted_row_and_resends_a_stranded_alert() {
+    let world = World::new("jobs.alert.backoff = '2s'").await;
+    let (_server, client) = world.serve().await;
+    world.slack.refuse([Reply::new(500, "")]);
+    world.lose_grant(&client, NAME).await;
+    world.counts("job_queue WHERE failed_runs = 1", 1).await;
+    world.execute("DELETE FROM apalis.jobs; DELETE FROM regrant.oauth_reauth_queue").await;
+    world.counts("oauth_reauth_queue", 1).await;
+    world.slack.shows("re-auth required").await;
+}

@@ -1,0 +1,117 @@
+//! Outages and limits that affect many connections.
+
+use std::time::Duration;
+
+use crate::support::*;
+
+async fn assert_quiet(world: &World) {
+    world.slack.shows("OAuth incident:").await;
+    // Far longer than two cycles.
+    pause(5000).await;
+    assert_eq!(
+        (world.count("open_incidents").await, world.count("oauth_reauth_queue").await),
+        (1, 0)
+    );
+    assert!(world.provider.all_calls() < 500, "{} calls", world.provider.all_calls());
+}
+
+async fn assert_heals(world: &World) {
+    world.counts("connections WHERE status = 'active' AND version = 2", 1000).await;
+    world.slack.shows("incident over").await;
+    world.settles().await;
+    assert_eq!(world.count("oauth_reauth_queue").await, 0);
+    assert!(world.slack.messages().len() <= 10, "{:?}", world.slack.headlines());
+}
+
+/// The second cycle is put off, so that a slow machine cannot fit it in before the fifth failure.
+const SETTINGS: &str = "jobs.refresh = { second_cycle_after = '3s', concurrency = 64 }\nlog.level = 'error,regrant::cli=info'";
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_outage_sends_nobody_to_the_queue_and_heals_unaided() {
+    let world = World::new(SETTINGS).await;
+    world.import("a", 1000, true);
+    world.provider.intercept(|_| Some(Reply::new(503, "")));
+    let (_server, client) = world.serve().await;
+    assert_quiet(&world).await;
+    Visitor::signed_in(&client.url, &client.key)
+        .await
+        .get("/ui/jobs")
+        .await
+        .says(200, "Incident at crm");
+    world.provider.intercept(|_| None);
+    assert_heals(&world).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_wrong_secret_heals_once_it_is_corrected() {
+    let mut world = World::new(SETTINGS).await;
+    world.import("a", 1000, true);
+    world.file("secret", "expired");
+    world.configure("providers.crm.client_secret.file = 'secret'");
+    world.provider.intercept(|request| {
+        (request.form()["client_secret"] != "right")
+            .then(|| Reply::new(401, json!({ "error": "invalid_client" })))
+    });
+    let _server = world.serve().await;
+    assert_quiet(&world).await;
+    assert_has(text(&world.slack.shows("OAuth incident:").await["text"]), "client secret");
+    world.file("secret", "right");
+    assert_heals(&world).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn five_broken_connections_among_healthy_ones_reach_the_queue() {
+    let world = World::new("").await;
+    world.import("healthy", 30, false);
+    world.import("broken", 5, true);
+    world
+        .provider
+        .intercept(|request| request.body.contains("broken").then(|| Reply::new(500, "")));
+    let _server = world.serve().await;
+    world
+        .counts("oauth_reauth_queue WHERE account_id LIKE 'broken%' AND status = 'queued'", 5)
+        .await;
+    world.counts("open_incidents", 0).await;
+    assert_eq!(
+        (world.count("connections WHERE status = 'active'").await, world.count("incidents").await),
+        (30, 1)
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn connections_that_the_outage_had_escalated_get_one_more_try() {
+    let world = World::new("jobs.escalate.remind_after = ['1s', '1h']").await;
+    world.provider.intercept(|_| Some(Reply::new(503, "")));
+    let _server = world.serve().await;
+    world.import("early", 2, true);
+    world.counts("oauth_reauth_queue", 2).await;
+    world.import("late", 10, true);
+    world.slack.shows("the incident is still open").await;
+    world.provider.intercept(|_| None);
+    world.counts("connections WHERE status = 'active' AND version = 2", 12).await;
+    assert_eq!(world.count("oauth_reauth_queue WHERE status <> 'resolved'").await, 0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_limit_holds_back_other_connections_only_if_it_is_the_apps() {
+    for (scope, held) in [("connection", false), ("app", true)] {
+        let world = World::new(&format!("providers.crm.rate_limit_scope = '{scope}'")).await;
+        let (_server, client) = world.serve().await;
+        world.provider.script("a0", [Step::Answer(Reply::new(429, "").header("retry-after", 600))]);
+        world.import("a", 1, true);
+        client.sees("acme/crm/a0", "last_failure/class", "rate_limited").await;
+        world.import("b", 1, true);
+        world.counts("job_history WHERE kind = 'refresh'", 2).await;
+        assert_eq!(world.provider.calls("b0").is_empty(), held);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_cap_on_requests_holds_across_the_fleet() {
+    let world = World::new("providers.crm.max_requests_per_second = 5").await;
+    world.import("a", 21, true);
+    let began = tokio::time::Instant::now();
+    let _fleet = (world.serve().await, world.start("worker"));
+    world.counts("connections WHERE version = 2", 21).await;
+    assert!(began.elapsed() >= Duration::from_secs(4));
+}
