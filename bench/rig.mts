@@ -27,6 +27,8 @@ export const metricsPort: number = await freePort();
 export const databaseUrl = `postgres://postgres@127.0.0.1:${postgresPort}/postgres?sslmode=disable`;
 const env = {
   PATH: process.env.PATH,
+  // So that a setting can be tried, such as REGRANT_JOBS__REFRESH__CONCURRENCY.
+  ...Object.fromEntries(Object.entries(process.env).filter(([name]) => /^REGRANT_.*__/.test(name))),
   DATABASE_URL: databaseUrl,
   REGRANT_ENCRYPTION_KEYS: `k1:${randomBytes(32).toString("base64")}`,
   REGRANT_LISTEN: `127.0.0.1:${apiPort}`,

@@ -3,7 +3,7 @@
 use std::{sync::LazyLock, time::Duration};
 
 use prometheus_client::{
-    encoding::text::encode,
+    encoding::text::encode_registry,
     metrics::{
         counter::Counter,
         family::Family,
@@ -52,7 +52,7 @@ impl Metrics {
         self.headroom.get_or_create(&vec![("provider", provider.to_string())]).set(requests_left);
     }
 
-    /// In the OpenMetrics format, with the fleet's figures if there are any.
+    /// In Prometheus's text format, with the fleet's figures if there are any.
     pub fn render(&self, vitals: Option<&Vitals>) -> String {
         let mut registry = Registry::with_prefix("regrant");
         registry.register(
@@ -76,8 +76,11 @@ impl Metrics {
             register_vitals(&mut registry, vitals);
         }
         let mut text = String::new();
-        encode(&mut text, &registry).expect("a String takes any text");
-        text
+        encode_registry(&mut text, &registry).expect("a String takes any text");
+        // The crate writes OpenMetrics, which names a counter differently and which promtool refuses.
+        ["refreshes", "requests_shed"].iter().fold(text, |text, counter| {
+            text.replace(&format!(" regrant_{counter} "), &format!(" regrant_{counter}_total "))
+        })
     }
 }
 

@@ -4,6 +4,7 @@ use std::{net::SocketAddr, sync::Arc};
 
 use anyhow::Context;
 use futures_util::future::{OptionFuture, join_all};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::{
     net::TcpListener,
     signal::unix::{SignalKind, signal},
@@ -58,6 +59,7 @@ pub async fn run_on(
     stop: &CancellationToken,
     ready: oneshot::Sender<SocketAddr>,
 ) -> anyhow::Result<()> {
+    allow_many_sockets();
     let keeper = Keeper::new(database.pool.clone(), config);
     let keyring =
         (roles != Roles::Scheduler).then(|| database.keyring().map(Arc::new)).transpose()?;
@@ -120,4 +122,11 @@ async fn listen(address: SocketAddr) -> anyhow::Result<(TcpListener, SocketAddr)
     let address = listener.local_addr()?;
     tracing::info!("listening on http://{address}");
     Ok((listener, address))
+}
+
+/// The usual limit of 1,024 open files would be reached before our own limits are.
+fn allow_many_sockets() {
+    if let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        let _ = setrlimit(Resource::RLIMIT_NOFILE, soft.max(hard.min(10_000)), hard);
+    }
 }

@@ -20,7 +20,7 @@ use crate::{
 /// The route needs no key, so it must not let strangers make work for the database.
 const VITALS_KEPT_FOR: Duration = Duration::from_secs(2);
 const LONGEST_VITALS: Duration = Duration::from_secs(4);
-const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+const METRICS_TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 pub type VitalsCache = Mutex<Option<(Instant, Option<Vitals>)>>;
 
@@ -59,7 +59,7 @@ pub async fn metrics(State(api): State<Shared>) -> impl IntoResponse {
 }
 
 fn scrape(vitals: Option<&Vitals>) -> impl IntoResponse + use<> {
-    ([(header::CONTENT_TYPE, OPEN_METRICS)], METRICS.render(vitals))
+    ([(header::CONTENT_TYPE, METRICS_TEXT)], METRICS.render(vitals))
 }
 
 /// For a process with no API.

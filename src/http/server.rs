@@ -17,7 +17,6 @@ use hyper_util::{
     rt::{TokioIo, TokioTimer},
     service::TowerToHyperService,
 };
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::{io::AsyncWriteExt, net::TcpListener, sync::Semaphore, time::timeout};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
@@ -32,14 +31,6 @@ const LONGEST_DRAIN: Duration = Duration::from_secs(30);
 const TOO_MANY: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nretry-after: 1\r\nconnection: close\r\ncontent-length: 0\r\n\r\n";
 
 pub async fn serve(mut listener: TcpListener, router: Router, stop: &CancellationToken) {
-    // The usual limit of 1,024 open files would be reached before ours.
-    if let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
-        let _ = setrlimit(
-            Resource::RLIMIT_NOFILE,
-            soft.max(hard.min(2 * MOST_CONNECTIONS as u64)),
-            hard,
-        );
-    }
     let (places, connections) = (Arc::new(Semaphore::new(MOST_CONNECTIONS)), TaskTracker::new());
     while let Some((mut stream, peer)) =
         stop.run_until_cancelled(Listener::accept(&mut listener)).await

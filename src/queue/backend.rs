@@ -4,6 +4,7 @@ use std::{
     convert::Infallible,
     sync::Arc,
     task::{Context, Poll, ready},
+    time::Duration,
 };
 
 use apalis::prelude::{Backend, Identity, Task, TaskBuilder, TaskId, WorkerContext};
@@ -17,6 +18,9 @@ use tokio_util::sync::CancellationToken;
 
 use super::claim::{Claim, Claimant};
 use crate::outage::{Outage, RETRY_EVERY, pause};
+
+/// A claim costs a commit, whether it takes one job or a hundred.
+const LET_PLACES_GATHER: Duration = Duration::from_millis(10);
 
 /// Ends when told to stop, upon which apalis lets the running jobs finish.
 pub struct Claims(BoxStream<'static, Arc<Claim>>);
@@ -49,7 +53,7 @@ async fn next_batch(
         }
         let held_back = room.batch == 0 || !room.crowded.is_nobody();
         tokio::select! {
-            () = claimant.place_freed.notified(), if held_back => {}
+            () = claimant.place_freed.notified(), if held_back => sleep(LET_PLACES_GATHER).await,
             () = sleep(claimant.policy.poll_every) => {}
             () = stop.cancelled() => {}
         }

@@ -21,7 +21,7 @@ pub enum Ending {
 pub type Finished = (JobId, &'static str, String);
 
 pub fn finisher(pool: PgPool, kind: Kind, worker_id: String) -> Batcher<Finished, ()> {
-    let shape = Shape { lanes: 1, largest: 256, gather: Duration::from_millis(5) };
+    let shape = Shape { lanes: 1, largest: 256, gather: Duration::from_millis(15) };
     Batcher::new(shape, move |jobs: Vec<Finished>| {
         let done = vec![(); jobs.len()];
         let (ids, endings, results): (Vec<_>, Vec<_>, Vec<_>) = jobs.into_iter().collect();
@@ -72,6 +72,16 @@ impl Queue {
         .execute(pool)
         .await?;
         Ok(pruned.rows_affected())
+    }
+
+    /// Every job leaves two dead rows, and claims slow down long before autovacuum's next visit.
+    /// For a role that does not own the table, Postgres skips the vacuum.
+    pub async fn vacuum_if_bloated(&self, pool: &PgPool) -> sqlx::Result<()> {
+        let sql = "SELECT pg_stat_get_dead_tuples('apalis.jobs'::regclass) > 3000";
+        if sqlx::query_scalar(sql).fetch_one(pool).await? {
+            sqlx::raw_sql("VACUUM (SKIP_LOCKED, TRUNCATE false) apalis.jobs").execute(pool).await?;
+        }
+        Ok(())
     }
 
     /// Forgets workers that died long ago and hold no job.

@@ -62,6 +62,7 @@ impl Scheduler {
             repeat("tend incidents", EVERY_SECOND, stop, || self.tend_incidents()),
             repeat("send reminders", 2 * EVERY_SECOND, stop, || self.remind()),
             repeat("look for lost jobs", UPKEEP_EVERY, stop, || self.replace_lost_jobs()),
+            repeat("vacuum the job table", 3 * EVERY_SECOND, stop, || self.vacuum()),
             repeat("delete old history", PRUNE_EVERY, stop, || self.prune()),
             repeat("send a heartbeat", UPKEEP_EVERY, stop, show_life),
             repeat(

@@ -43,6 +43,11 @@ impl Scheduler {
         Ok(Pass::AllDone)
     }
 
+    pub(super) async fn vacuum(&self) -> anyhow::Result<Pass> {
+        self.keeper.queue.vacuum_if_bloated(&self.keeper.pool).await?;
+        Ok(Pass::AllDone)
+    }
+
     pub(super) async fn prune(&self) -> anyhow::Result<Pass> {
         let (pool, queue) = (&self.keeper.pool, &self.keeper.queue);
         let keep = Retention {

@@ -3,7 +3,10 @@
 use std::process::Command;
 
 use nix::sys::signal::Signal;
-use tokio::{io::AsyncWriteExt, net::TcpListener};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpListener,
+};
 
 use crate::support::*;
 
@@ -79,7 +82,7 @@ async fn a_provider_that_drips_or_floods_is_cut_off_and_its_refresh_token_kept()
         let address = listener.local_addr().unwrap();
         tokio::spawn(async move {
             let (mut stream, _) = listener.accept().await.unwrap();
-            stream.readable().await.unwrap();
+            assert!(stream.read(&mut [0; 4096]).await.unwrap() > 0);
             let _ =
                 stream.write_all(b"HTTP/1.1 200 OK\r\n\r\n{\"refresh_token\": \"rescued\", ").await;
             while stream.write_all(filler.as_bytes()).await.is_ok() {

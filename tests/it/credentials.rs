@@ -50,7 +50,7 @@ async fn a_fallback_secret_a_new_secret_and_a_connections_own_client_all_work() 
 
 #[tokio::test(flavor = "multi_thread")]
 async fn client_credentials_private_key_jwt_and_revocation_pass_at_a_real_server() {
-    let (pem, jwk) = signing_key();
+    let (pem, jwk) = signing_key("ec");
     let server = OauthServer::start(
         3600,
         json!({ "token_endpoint_auth_method": "private_key_jwt", "jwks": { "keys": [jwk] } }),
@@ -108,7 +108,7 @@ async fn a_service_account_corrects_its_clock_and_meta_trades_its_token() {
         endpoint.url
     ))
     .await;
-    world.file("key.pem", signing_key().0);
+    world.file("key.pem", signing_key("rsa").0);
     let (_server, client) = world.serve().await;
     let skewed = Reply::new(
         400,

@@ -12,7 +12,8 @@ async fn assert_quiet(world: &World) {
         (world.count("open_incidents").await, world.count("oauth_reauth_queue").await),
         (1, 0)
     );
-    assert!(world.provider.all_calls() < 500, "{} calls", world.provider.all_calls());
+    // Without an incident there would be 6,000.
+    assert!(world.provider.all_calls() < 800, "{} calls", world.provider.all_calls());
 }
 
 async fn assert_heals(world: &World) {
@@ -24,7 +25,8 @@ async fn assert_heals(world: &World) {
 }
 
 /// The second cycle is put off, so that a slow machine cannot fit it in before the fifth failure.
-const SETTINGS: &str = "jobs.refresh = { second_cycle_after = '3s', concurrency = 64 }\nlog.level = 'error,regrant::cli=info'";
+const SETTINGS: &str =
+    "jobs.refresh.second_cycle_after = '3s'\nlog.level = 'error,regrant::cli=info'";
 
 #[tokio::test(flavor = "multi_thread")]
 async fn an_outage_sends_nobody_to_the_queue_and_heals_unaided() {

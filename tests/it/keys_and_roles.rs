@@ -29,6 +29,7 @@ fn make_roles(world: &World) {
 async fn rekey_runs_beside_the_fleet_and_can_be_resumed() {
     let world = World::new("").await;
     world.import("idle", 1100, false);
+    world.import("due", 100, true);
     let with_keys = |role: &str, keys: &str| {
         let mut command = world.command(&[role]);
         command.env("REGRANT_ENCRYPTION_KEYS", keys);
@@ -45,7 +46,6 @@ async fn rekey_runs_beside_the_fleet_and_can_be_resumed() {
     drop((interrupted, blocker));
     assert_has(&run(&mut with_keys("worker", NEW_KEY)).failure(2), "needs the encryption key `k1`");
 
-    world.import("due", 100, true);
     let mut server = Process::spawn("serve", &mut with_keys("serve", &both));
     world.provider.called("due0", 1).await;
     tokio::task::block_in_place(|| run(&mut with_keys("rekey", &both))).success();
@@ -140,7 +140,7 @@ async fn the_documented_queries_run_as_the_read_only_role() {
         assert_ne!(as_analyst(query).success(), "", "{query}");
     }
     let uncommented = "SELECT count(*) FROM information_schema.columns WHERE table_schema = 'regrant' AND table_name <> 'job_history'
-                       AND col_description(('regrant.' || table_name)::regclass, ordinal_position) IS NULL";
+                       AND col_description((table_schema || '.' || table_name)::regclass, ordinal_position) IS NULL";
     assert_eq!(as_analyst(uncommented).success(), "0");
 
     as_analyst("SELECT regrant.annotate_reauth(1, 'one'), regrant.abandon_reauth(1, 'two')")

@@ -8,7 +8,7 @@ const QUEUE: &str = "/admin/oauth-reauth-queue";
 
 #[tokio::test(flavor = "multi_thread")]
 async fn only_a_valid_access_token_signs_in() {
-    let ((pem, jwk), (forger, _)) = (signing_key(), signing_key());
+    let ((pem, jwk), (forger, _)) = (signing_key("rsa"), signing_key("rsa"));
     let team = Recorder::new(Reply::new(200, json!({ "keys": [jwk] }))).await;
     let world = World::new(&format!("operators = {{ access_team_url = '{}', access_audience = 'ours', allow = ['*@example.com'] }}", team.url)).await;
     let (_api, client) = world.api().await;
@@ -20,10 +20,10 @@ async fn only_a_valid_access_token_signs_in() {
         let jwt = jsonwebtoken::encode(&header, &claims, &key).unwrap();
         Visitor::new(&client.url).send(QUEUE, None, &[("cf-access-jwt-assertion", &jwt)]).await
     };
-    let key = |pem: &str| EncodingKey::from_ec_pem(pem.as_bytes()).unwrap();
+    let key = |pem: &str| EncodingKey::from_rsa_pem(pem.as_bytes()).unwrap();
 
-    visit(Algorithm::ES256, key(&pem), "sub", json!("x")).await.says(200, "ann@example.com");
-    visit(Algorithm::ES256, key(&forger), "sub", json!("x")).await.expect(403);
+    visit(Algorithm::RS256, key(&pem), "sub", json!("x")).await.says(200, "ann@example.com");
+    visit(Algorithm::RS256, key(&forger), "sub", json!("x")).await.expect(403);
     visit(
         Algorithm::HS256,
         EncodingKey::from_secret(jwk.to_string().as_bytes()).unwrap(),
@@ -39,7 +39,7 @@ async fn only_a_valid_access_token_signs_in() {
         ("iss", json!("https://other.example")),
         ("email", json!("eve@example.com.evil.example")),
     ] {
-        visit(Algorithm::ES256, key(&pem), claim, value).await.expect(403);
+        visit(Algorithm::RS256, key(&pem), claim, value).await.expect(403);
     }
     assert_eq!(team.requests()[0].path, "/cdn-cgi/access/certs");
 }

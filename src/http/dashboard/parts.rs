@@ -41,7 +41,7 @@ pub fn when(time: Timestamp, now: Timestamp) -> Markup {
     let seconds = (now - time).as_seconds_f64();
     html! {
         time datetime=(rfc3339(time)) title=(rfc3339(time)) {
-            @if seconds >= 0.0 { (span(seconds)) " ago" } @else { "in " (span(-seconds)) }
+            @if seconds.abs() < 1.0 { "just now" } @else if seconds > 0.0 { (span(seconds)) " ago" } @else { "in " (span(-seconds)) }
         }
     }
 }

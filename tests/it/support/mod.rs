@@ -68,11 +68,7 @@ pub fn repository(path: &str) -> String {
     format!("{}/{path}", env!("CARGO_MANIFEST_DIR"))
 }
 
-/// A new P-256 key: as PEM, and its public half as a JWK with the id `k1`.
-pub fn signing_key() -> (String, Value) {
-    use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD};
-    let key = rcgen::KeyPair::generate().unwrap();
-    let [x, y] =
-        [1, 33].map(|at| BASE64_URL_SAFE_NO_PAD.encode(&key.public_key_raw()[at..at + 32]));
-    (key.serialize_pem(), json!({ "kty": "EC", "crv": "P-256", "kid": "k1", "x": x, "y": y }))
+/// A new "rsa" or "ec" key: as PEM, and its public half as a JWK with the id `k1`.
+pub fn signing_key(kind: &str) -> (String, Value) {
+    serde_json::from_str(&run(node("make-key.ts").arg(kind)).success()).unwrap()
 }
