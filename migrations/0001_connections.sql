@@ -19,6 +19,8 @@ CREATE TABLE regrant.connections (
     -- Whose grant this is at the provider, if the provider says.
     identity        text,
     version         bigint NOT NULL,
+    -- These tokens came from a file, so a later import may replace them.
+    imported        boolean NOT NULL DEFAULT false,
     issued_at       timestamptz NOT NULL,
     expires_at      timestamptz,
     renewable       boolean NOT NULL,

@@ -31,6 +31,8 @@ CREATE TABLE regrant.incidents (
     failing_since timestamptz NOT NULL,
     opened_at     timestamptz NOT NULL DEFAULT now(),
     closed_at     timestamptz,
+    -- A probe failed too, so it was no false alarm raised by a few broken grants.
+    confirmed     boolean NOT NULL DEFAULT false,
     -- The connections that it had sent to a person have had their one more try.
     settled       boolean NOT NULL DEFAULT false,
     last_error    text NOT NULL,

@@ -171,6 +171,18 @@ COMMENT ON COLUMN regrant.connection_health.in_doubt_since IS 'When a request le
 COMMENT ON COLUMN regrant.connection_health.needs_reauth_at IS 'Since when a person is needed';
 COMMENT ON COLUMN regrant.connection_health.incident_id IS 'The incident that its refresh is waiting out';
 
+COMMENT ON TABLE regrant.job_history IS 'Finished jobs, each kept for its kind''s keep_history';
+COMMENT ON COLUMN regrant.job_history.id IS 'As it was in job_queue';
+COMMENT ON COLUMN regrant.job_history.kind IS 'The name of its file in jobs/';
+COMMENT ON COLUMN regrant.job_history.payload IS 'Never holds a secret';
+COMMENT ON COLUMN regrant.job_history.outcome IS 'done, or discarded if its payload was unreadable';
+COMMENT ON COLUMN regrant.job_history.result IS 'A few words on how it ended';
+COMMENT ON COLUMN regrant.job_history.failed_runs IS 'How often it failed first';
+COMMENT ON COLUMN regrant.job_history.worker IS 'The worker that finished it';
+COMMENT ON COLUMN regrant.job_history.run_at IS 'When its last run was due';
+COMMENT ON COLUMN regrant.job_history.started_at IS 'When that began';
+COMMENT ON COLUMN regrant.job_history.finished_at IS 'When it ended';
+
 COMMENT ON VIEW regrant.job_queue IS 'Jobs that are not finished; the rest are in job_history';
 COMMENT ON COLUMN regrant.job_queue.id IS 'As in the logs';
 COMMENT ON COLUMN regrant.job_queue.kind IS 'The name of its file in jobs/';

@@ -28,9 +28,7 @@ impl Outage {
     where
         E: Into<anyhow::Error>,
     {
-        let result = timeout(LONGEST_TRY, work).await;
-        let result = result.context("the database did not answer in time");
-        match result.and_then(|result| result.map_err(Into::into)) {
+        match in_time(work).await {
             Ok(value) => {
                 if self.last_logged.take().is_some() {
                     tracing::info!("can {} again", self.work);
@@ -47,6 +45,14 @@ impl Outage {
             }
         }
     }
+}
+
+/// Bounds one piece of database work.
+pub async fn in_time<T, E: Into<anyhow::Error>>(
+    work: impl Future<Output = Result<T, E>>,
+) -> anyhow::Result<T> {
+    let result = timeout(LONGEST_TRY, work).await;
+    result.context("the database did not answer in time")?.map_err(Into::into)
 }
 
 /// Sleeps. False if told to stop first.

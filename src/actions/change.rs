@@ -14,7 +14,7 @@ use crate::{
         alerts::Alert,
         audit::{self, Action, Actor, Entry},
         connections::{self, Busy, Connection, Found},
-        reauth_queue,
+        consents, reauth_queue,
     },
 };
 
@@ -172,6 +172,7 @@ impl Change<'_> {
                 reauth_queue::set_error(db, &key, &last_error).await?
             }
             Effect::ResolveQueueRow => {
+                consents::expire_emailed(db, &key).await?;
                 reauth_queue::resolve(db, &key, &self.actor.to_string()).await?
             }
             Effect::Alert { kind, since, detail } => {

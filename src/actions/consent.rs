@@ -145,10 +145,11 @@ impl Outbound {
             }
         }
         if let Some(invitation) = flow.invitation_id
-            && !consents::use_invitation(&mut tx, invitation).await?
+            && !consents::use_invitation(&mut *tx, invitation).await?
         {
             return Ok(Err(Objection::InvitationUsed));
         }
+        consents::expire_emailed(&mut tx, &key).await?;
         let by = (&Actor::Person(flow.person.clone()), Action::Reauthorize);
         keeper.store_grants(&mut tx, &self.keyring, &[grant], Replace::Any, by).await?;
         if provider.traits.validates {

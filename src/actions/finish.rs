@@ -41,7 +41,14 @@ impl Keeper {
             let at = locked.iter().position(|it| it.connection.id == finished.attempt.connection);
             let Some(mut change) = at.map(|at| locked.swap_remove(at)) else {
                 if busy == Busy::Wait {
-                    pass_to_revocation(&mut tx, keyring, finished).await?;
+                    let Finished { attempt, answer, .. } = &**finished;
+                    revocations::update(
+                        &mut *tx,
+                        keyring,
+                        (attempt.connection, &attempt.key),
+                        answer,
+                    )
+                    .await?;
                 }
                 counted.push((busy == Busy::Wait).then_some(false));
                 continue;
@@ -70,8 +77,10 @@ impl Keeper {
         let standing = Standing {
             holds_lease: connection.lease.take_if(|lease| lease.id == attempt.lease).is_some(),
             same_version,
+            // `rekey` may have sealed it meanwhile with a key that this worker lacks.
             same_refresh_token: presented
-                .map_or(same_version, |token| connection.holds(keyring, token)),
+                .and_then(|token| connection.holds(keyring, token).ok())
+                .unwrap_or(same_version),
         };
         let rotated = answer.refresh_token.as_ref().filter(|new| !same(new, presented));
         let takes_tokens = standing.accepts_tokens(rotated.is_some());
@@ -135,6 +144,7 @@ impl Keeper {
         grant.secrets.access_token = Some(keyring.seal(Slot::AccessToken(key), &access.token));
         // Nango gives the same token again until it has refreshed.
         grant.version += i64::from(!(unchanged && provider.is_some_and(|it| it.is_nangos())));
+        grant.imported = false;
         grant.extra.extend(access.extra.clone());
         grant.identity = grant.identity.take().or_else(|| access.identity.clone());
         if let Some(token_type) = &access.token_type {
@@ -144,20 +154,4 @@ impl Keeper {
             Token { issued_at, expires_at: access.expires_at, renewable: true, end: access.end };
         change.apply(Event::Refreshed { token, lost_scopes });
     }
-}
-
-async fn pass_to_revocation(
-    db: &mut PgConnection,
-    keyring: &Keyring,
-    finished: &Finished,
-) -> Result<()> {
-    let Finished { attempt: Attempt { connection, key, .. }, answer, .. } = finished;
-    let access = answer
-        .access
-        .as_ref()
-        .ok()
-        .map(|access| keyring.seal(Slot::AccessToken(key), &access.token));
-    let refresh =
-        answer.refresh_token.as_ref().map(|token| keyring.seal(Slot::RefreshToken(key), token));
-    revocations::update(db, *connection, access, refresh).await
 }

@@ -9,12 +9,13 @@ use super::{Keeper, NewGrant, change::Change};
 use crate::{
     lifecycle::{ConnectionId, ConnectionKey, Event, State, Timestamp},
     notify::EventType,
+    provider::{Tokens, nango},
     queue::jobs::Revoke,
     store::{
         self, Keyring, Result, Secrets,
         audit::{self, Action, Actor, Entry},
         connections::{self, Connection, Grant},
-        consents, reauth_queue, revocations,
+        consents, nango_links, reauth_queue, revocations,
     },
 };
 
@@ -22,7 +23,7 @@ use crate::{
 #[derive(Clone, Copy)]
 pub enum Replace {
     Any,
-    /// Only one that regrant has never refreshed or re-authorized, nor begun to.
+    /// Only one that an import stored, and that regrant has not begun to refresh.
     Untouched,
 }
 
@@ -45,10 +46,10 @@ impl Replace {
     fn allows(self, keyring: &Keyring, old: &Connection, new: &NewGrant) -> bool {
         let Self::Untouched = self else { return true };
         let state = &old.state;
-        let touched = old.grant.version > 1
+        let touched = !old.grant.imported
             || state.rotates
             || state.sent_at.or(state.trouble.in_doubt_since).is_some();
-        let exposed = |tokens: &crate::provider::Tokens| {
+        let exposed = |tokens: &Tokens| {
             [&tokens.access, &tokens.refresh]
                 .map(|token| token.as_ref().map(|it| it.expose_secret().to_owned()))
         };
@@ -62,7 +63,7 @@ impl Replace {
 }
 
 impl NewGrant {
-    fn sealed(&self, keyring: &Keyring, version: i64) -> Grant {
+    fn sealed(&self, keyring: &Keyring, version: i64, action: Action) -> Grant {
         Grant {
             secrets: Secrets::seal(keyring, &self.key, &self.tokens),
             token_type: self.token_type.clone(),
@@ -71,6 +72,7 @@ impl NewGrant {
             extra: self.extra.clone(),
             identity: self.identity.clone(),
             version,
+            imported: matches!(action, Action::Import),
         }
     }
 }
@@ -133,9 +135,13 @@ impl Keeper {
         action: Action,
     ) -> Change<'a> {
         let old = &mut change.connection;
-        let same_grant = new.tokens.refresh.as_ref().is_some_and(|token| old.holds(keyring, token));
+        let same_grant = new
+            .tokens
+            .refresh
+            .as_ref()
+            .is_some_and(|token| old.holds(keyring, token).unwrap_or(false));
         let identity = new.identity.clone().or(old.grant.identity.take().filter(|_| same_grant));
-        old.grant = Grant { identity, ..new.sealed(keyring, old.grant.version + 1) };
+        old.grant = Grant { identity, ..new.sealed(keyring, old.grant.version + 1, action) };
         old.circuit = self.circuit_of(old);
         change.apply(Event::Stored { token: new.token(change.now), same_grant });
         change.audit(action, |entry| entry);
@@ -154,7 +160,7 @@ impl Keeper {
         }
         let now = store::now(db).await?;
         let rows: Vec<Connection> =
-            grants.iter().map(|new| self.new_connection(keyring, new, now)).collect();
+            grants.iter().map(|new| self.new_connection(keyring, new, action, now)).collect();
         let added = connections::insert(db, &rows.iter().collect::<Vec<_>>()).await?;
         // At some providers, revoking the old grant would kill the new one too.
         revocations::cancel(db, &added).await?;
@@ -173,11 +179,17 @@ impl Keeper {
         Ok(added)
     }
 
-    fn new_connection(&self, keyring: &Keyring, new: &NewGrant, now: Timestamp) -> Connection {
+    fn new_connection(
+        &self,
+        keyring: &Keyring,
+        new: &NewGrant,
+        action: Action,
+        now: Timestamp,
+    ) -> Connection {
         let mut connection = Connection {
             id: ConnectionId(0),
             key: new.key.clone(),
-            grant: new.sealed(keyring, 1),
+            grant: new.sealed(keyring, 1, action),
             state: State::new(new.token(now), &self.context(&new.key.provider, now)),
             job: None,
             lease: None,
@@ -191,12 +203,18 @@ impl Keeper {
     /// False if there was no such connection.
     pub async fn delete(&self, key: &ConnectionKey, revoke: bool, actor: &Actor) -> Result<bool> {
         let mut tx = store::begin(&self.pool).await?;
+        let provider = self.config.providers.get(&key.provider);
+        // It stays in Nango, whose next webhook must not bring it back.
+        if let Some(id) =
+            nango::connection_id(key).ok().filter(|_| provider.is_some_and(|it| it.is_nangos()))
+        {
+            nango_links::outdate(&mut tx, key, &id).await?;
+        }
         let Some((connection, now)) = connections::lock_by_keys(&mut tx, &[key]).await?.pop()
         else {
             return Ok(false);
         };
         connections::delete(&mut tx, connection.id).await?;
-        let provider = self.config.providers.get(&key.provider);
         if revoke && provider.is_some_and(|it| !it.revoke_url.is_empty() && !it.is_nangos()) {
             revocations::insert(&mut tx, &connection).await?;
             // A refresh that is under way may yet replace the token.

@@ -8,7 +8,13 @@ use super::{Keeper, change::Change, start::MOST_SUSPECTS};
 use crate::{
     lifecycle::{Action, AlertKind, Asker, ConnectionId, Effect, Event, Fault},
     provider::LimitScope,
-    store::{self, Result, alerts::Alert, circuits, connections::Busy, incidents},
+    store::{
+        self, Result,
+        alerts::Alert,
+        circuits,
+        connections::Busy,
+        incidents::{self, Probe},
+    },
 };
 
 impl Keeper {
@@ -40,7 +46,7 @@ impl Keeper {
         if action == Action::Wait {
             circuit.not_before = circuit.not_before.max(alone.state.trouble.not_before);
         } else if let Some(incident) = circuit.incident {
-            incidents::set_error(db, incident, &error).await?;
+            incidents::note_failure(db, incident, &error, connection.state.trouble.probing).await?;
             return Ok(true);
         } else if !connection.state.trouble.suspected {
             circuit.failing_since.get_or_insert(now);
@@ -86,21 +92,39 @@ impl Keeper {
 
     /// Sends the probes that are due, and winds up incidents that are over.
     pub async fn tend_incidents(&self) -> Result<()> {
-        let probes =
-            incidents::take_probes(&self.pool, self.config.jobs.refresh.probe_every).await?;
-        let mut tx = store::begin(&self.pool).await?;
-        if probes.contains(&None) {
-            let deserted = incidents::deserted(&mut tx).await?;
-            self.note_successes(&mut tx, &deserted).await?;
+        for probe in
+            incidents::take_probes(&self.pool, self.config.jobs.refresh.probe_every).await?
+        {
+            self.send_probe(probe).await?;
         }
-        let escalated = incidents::settle(&mut tx).await?;
-        self.apply_to(&mut tx, &escalated, Event::Asked(Asker::Repair)).await?;
-        tx.commit().await?;
-        self.apply_to_all(
-            &probes.into_iter().flatten().collect::<Vec<_>>(),
-            Event::Asked(Asker::Probe),
-        )
-        .await
+        for incident in incidents::unsettled(&self.pool).await? {
+            if incident.confirmed {
+                let suspects = incidents::suspects(&self.pool, &incident).await?;
+                self.apply_to_all(&suspects, Event::Excused).await?;
+            }
+            let mut tx = store::begin(&self.pool).await?;
+            let escalated = incidents::settle(&mut tx, &incident).await?;
+            self.apply_to(&mut tx, &escalated, Event::Asked(Asker::Repair)).await?;
+            tx.commit().await?;
+        }
+        Ok(())
+    }
+
+    /// Closes the incident if its circuit is out of use, since no success would ever do that.
+    async fn send_probe(&self, Probe { circuit, connection }: Probe) -> Result<()> {
+        let mut tx = store::begin(&self.pool).await?;
+        let mut changes = self.lock(&mut tx, connection.as_slice(), Busy::Wait).await?;
+        let out_of_use = match changes.first_mut() {
+            // The config now has another client id or host.
+            Some(change) if change.connection.circuit != circuit => vec![circuit],
+            Some(change) => {
+                change.apply(Event::Asked(Asker::Probe));
+                Vec::new()
+            }
+            None => incidents::deserted(&mut tx).await?,
+        };
+        self.note_successes(&mut tx, &out_of_use).await?;
+        self.commit(tx, changes).await
     }
 
     async fn apply_to(

@@ -24,7 +24,7 @@ pub use self::{
     finish::Finished,
     grants::{Replace, Tally},
     nango::Synced,
-    new_grant::{GrantFields, NewGrant},
+    new_grant::{GrantFields, NewGrant, Supplement},
     outbound::Outbound,
     queue_rows::Note,
     requests::Requested,

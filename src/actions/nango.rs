@@ -2,17 +2,19 @@
 
 use secrecy::ExposeSecret;
 
-use super::{Attempt, NewGrant, Outbound, Replace};
+use super::{Attempt, Keeper, NewGrant, Outbound, Replace};
 use crate::{
     lifecycle::{Class, ConnectionKey, Fault, Timestamp},
+    outage::in_time,
     provider::{
         Provider,
-        nango::{self, Fetched, Target},
+        nango::{self, Fetched, Nango, Target},
     },
+    queue::jobs::NangoSync,
     store::{
         self, Result,
         audit::{Action, Actor},
-        connections,
+        connections, consents,
         nango_links::{self, Link},
     },
 };
@@ -27,11 +29,34 @@ pub enum Synced {
     Failed(Fault),
 }
 
+fn our_id(key: &ConnectionKey) -> Result<String, Fault> {
+    nango::connection_id(key).map_err(|why| Fault::new(Class::ClientError, "bad_name", why))
+}
+
+impl Keeper {
+    /// With no id, the job looks for the result of a consent that has just begun.
+    pub async fn enqueue_nango_sync(
+        &self,
+        key: ConnectionKey,
+        nango_id: Option<String>,
+    ) -> Result<()> {
+        let mut tx = store::begin(&self.pool).await?;
+        let now = store::now(&mut tx).await?;
+        let at =
+            if nango_id.is_some() { now } else { now + self.config.jobs.nango_sync.look_every };
+        self.queue.push(&mut tx, NangoSync { key, nango_id, received_at: now }, at).await?;
+        Ok(tx.commit().await?)
+    }
+}
+
 impl Outbound {
+    fn nango(&self) -> Result<&Nango, Fault> {
+        let off = || Fault::new(Class::ClientError, "nango_off", "Nango is not configured");
+        self.nango.as_ref().ok_or_else(off)
+    }
+
     async fn fetch(&self, provider: &Provider, id: &str, now: Timestamp) -> Result<Fetched, Fault> {
-        let nango = self.nango.as_ref().ok_or_else(|| {
-            Fault::new(Class::ClientError, "nango_off", "Nango is not configured")
-        })?;
+        let nango = self.nango()?;
         let integration = &provider.nango_integration;
         let fetched = nango
             .fetch(
@@ -56,10 +81,9 @@ impl Outbound {
         provider: &Provider,
         attempt: &Attempt,
     ) -> Result<Fetched, Fault> {
-        let id = match nango_links::find(&self.keeper.pool, &attempt.key).await {
+        let id = match in_time(nango_links::find(&self.keeper.pool, &attempt.key)).await {
             Ok(Some(link)) => link.nango_id,
-            Ok(None) => nango::connection_id(&attempt.key)
-                .map_err(|why| Fault::new(Class::ClientError, "bad_name", why))?,
+            Ok(None) => our_id(&attempt.key)?,
             Err(_) => {
                 return Err(Fault::new(
                     Class::Recoverable,
@@ -69,6 +93,18 @@ impl Outbound {
             }
         };
         self.fetch(provider, &id, attempt.sent_at).await
+    }
+
+    /// The id of Nango's newest connection with this name, unless we know of it already.
+    pub async fn look_for_consent(
+        &self,
+        provider: &Provider,
+        key: &ConnectionKey,
+    ) -> Result<Result<Option<String>, Fault>> {
+        let known = nango_links::find(&self.keeper.pool, key).await?.map(|link| link.nango_id);
+        let newest =
+            async { self.nango()?.newest(&our_id(key)?, &provider.nango_integration).await };
+        Ok(newest.await.map(|newest| newest.filter(|id| Some(id) != known.as_ref())))
     }
 
     /// A webhook is only a hint: what is stored is whatever Nango holds now.
@@ -117,7 +153,8 @@ impl Outbound {
                 fetched.refresh_token,
                 fetched.params,
             );
-            let by = (&Actor::Nango, Action::NangoSync);
+            let person = if is_new { consents::end_flows(&mut tx, key).await? } else { None };
+            let by = (&person.map_or(Actor::Nango, Actor::Person), Action::NangoSync);
             self.keeper.store_grants(&mut tx, &self.keyring, &[grant], Replace::Any, by).await?;
             Synced::Stored
         };

@@ -64,9 +64,22 @@ pub struct NewGrant {
     end: Option<(Expiry, bool)>,
     renewable: bool,
     pub scopes: Vec<String>,
-    pub(super) params: Params,
+    pub params: Params,
     pub(super) extra: Map<String, Value>,
     pub(super) identity: Option<String>,
+}
+
+/// What a second description of the same tokens may add to the first.
+pub struct Supplement {
+    expiry: Option<Expiry>,
+    scopes: Vec<String>,
+    extra: Map<String, Value>,
+}
+
+impl From<NewGrant> for Supplement {
+    fn from(NewGrant { expiry, scopes, extra, .. }: NewGrant) -> Self {
+        Self { expiry, scopes, extra }
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -185,6 +198,21 @@ impl NewGrant {
             extra: access.extra,
             identity: access.identity,
             params,
+        }
+    }
+
+    pub fn add(&mut self, more: &Supplement) {
+        self.expiry = match (self.expiry, more.expiry) {
+            (Some(Expiry::At(one)), Some(Expiry::At(other))) => Some(Expiry::At(one.min(other))),
+            (one, other) => one.or(other),
+        };
+        for scope in &more.scopes {
+            if !self.scopes.contains(scope) {
+                self.scopes.push(scope.clone());
+            }
+        }
+        for (name, value) in &more.extra {
+            self.extra.entry(name).or_insert_with(|| value.clone());
         }
     }
 

@@ -8,6 +8,7 @@ use std::{
 use super::Keeper;
 use crate::{
     lifecycle::{Asker, Event, ProviderName, Timestamp},
+    outage::in_time,
     provider::{AuthStyle, Call, Params, Provider, TokenClient, Tokens, nango::Nango},
     store::{Keyring, clients},
 };
@@ -55,8 +56,10 @@ impl Outbound {
             call.known_style = self.styles().get(&client).copied();
             if call.known_style.is_none() {
                 // Without the database, the call finds out for itself.
-                call.known_style =
-                    clients::style(&self.keeper.pool, &client.0, &client.1).await.ok().flatten();
+                call.known_style = in_time(clients::style(&self.keeper.pool, &client.0, &client.1))
+                    .await
+                    .ok()
+                    .flatten();
                 self.styles().extend(call.known_style.map(|style| (client, style)));
             }
         }
@@ -67,7 +70,8 @@ impl Outbound {
         let (provider, client_id) = (&call.provider.name, call.client_id());
         if let Some(style) = style
             && let Err(error) =
-                clients::remember_style(&self.keeper.pool, provider, client_id, style).await
+                in_time(clients::remember_style(&self.keeper.pool, provider, client_id, style))
+                    .await
         {
             tracing::warn!(%error, "cannot remember the client's auth style");
         }
@@ -76,7 +80,7 @@ impl Outbound {
     /// For a worker that has just started: its credentials may differ from the last ones used.
     pub async fn adopt_credentials(&self) -> anyhow::Result<()> {
         for (provider, fingerprint) in &self.fingerprints {
-            self.resume_if_changed(provider, fingerprint).await?;
+            self.resume(provider, fingerprint).await?;
         }
         Ok(())
     }
@@ -90,7 +94,7 @@ impl Outbound {
             let Some(fingerprint) = self.reload(&provider).await? else { continue };
             // Only our own change counts: a peer that is not restarted yet has other secrets too.
             if last.get(&provider).or(self.fingerprints.get(&provider)) != Some(&fingerprint) {
-                self.resume_if_changed(&provider, &fingerprint).await?;
+                self.resume(&provider, &fingerprint).await?;
                 last.insert(provider, fingerprint);
             }
         }
@@ -108,18 +112,14 @@ impl Outbound {
         }))
     }
 
-    async fn resume_if_changed(
-        &self,
-        provider: &ProviderName,
-        fingerprint: &[u8],
-    ) -> anyhow::Result<()> {
+    /// Even if a peer has done so already: we may have spent those tries on the old credentials.
+    async fn resume(&self, provider: &ProviderName, fingerprint: &[u8]) -> anyhow::Result<()> {
         let pool = &self.keeper.pool;
+        self.styles().retain(|(name, _), _| name != provider);
         if clients::fingerprint(pool, provider).await?.as_deref() != Some(fingerprint) {
-            self.styles().retain(|(name, _), _| name != provider);
-            let stopped = clients::stopped(pool, provider).await?;
-            self.keeper.apply_to_all(&stopped, Event::Asked(Asker::Repair)).await?;
             clients::set_fingerprint(pool, provider, fingerprint).await?;
         }
-        Ok(())
+        let stopped = clients::stopped(pool, provider).await?;
+        Ok(self.keeper.apply_to_all(&stopped, Event::Asked(Asker::Repair)).await?)
     }
 }

@@ -1,5 +1,7 @@
 //! Asking a provider whether a token works, and acting on a no.
 
+use std::time::Duration;
+
 use super::{Keeper, Outbound};
 use crate::{
     lifecycle::{Class, ConnectionKey, Event, Fault},
@@ -23,7 +25,7 @@ pub enum Checked {
 }
 
 impl Outbound {
-    /// With a `version`, only that token is checked.
+    /// With a `version`, only that token is checked. A yes undoes an earlier no.
     pub async fn check(&self, key: &ConnectionKey, version: Option<i64>) -> Result<Checked> {
         let (pool, config) = (&self.keeper.pool, &self.keeper.config);
         let Some((connection, now)) = connections::find(pool, key).await? else {
@@ -76,6 +78,9 @@ impl Outbound {
                 validity
             }
         };
+        if matches!(validity, Validity::Valid) && connection.state.is_stopped_by_validation() {
+            self.keeper.record_valid(key, grant.version).await?;
+        }
         Ok(Checked::Token { version: grant.version, validity })
     }
 
@@ -102,6 +107,17 @@ impl Outbound {
 }
 
 impl Keeper {
+    async fn record_valid(&self, key: &ConnectionKey, version: i64) -> Result<()> {
+        let mut tx = store::begin(&self.pool).await?;
+        let change = self.lock_by_key(&mut tx, key, &Actor::Worker).await?;
+        let Some(mut change) = change.filter(|it| it.connection.grant.version == version) else {
+            return Ok(());
+        };
+        change.audit(Action::Validate, |entry| entry.result("valid"));
+        change.apply(Event::Valid);
+        self.commit(tx, vec![change]).await
+    }
+
     pub async fn record_invalid(&self, job: &Validate, fault: Fault) -> Result<()> {
         let mut tx = store::begin(&self.pool).await?;
         let change = self.lock_by_key(&mut tx, &job.key, &Actor::Worker).await?;
@@ -115,7 +131,14 @@ impl Keeper {
             return Ok(());
         };
         change.audit(Action::Validate, |entry| entry.result("invalid").detail(&fault.message));
+        let was_stopped = change.connection.state.is_stopped_by_validation();
         change.apply(Event::Invalid { fault, again: job.again });
+        // An API that is unwell can refuse every token, so these are looked at again.
+        if !was_stopped && change.connection.state.is_stopped_by_validation() {
+            let look = |pause: &Duration| (job.clone(), change.now + *pause);
+            let looks = self.config.jobs.validate.look_again_after.iter().map(look);
+            self.queue.push_all(&mut tx, looks.collect()).await?;
+        }
         self.commit(tx, vec![change]).await
     }
 }

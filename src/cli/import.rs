@@ -11,7 +11,7 @@ use encoding_rs::Encoding;
 
 use super::{Workbench, import_nango, output};
 use crate::{
-    actions::{NewGrant, Replace, Tally},
+    actions::{NewGrant, Replace, Supplement, Tally},
     store::{
         self, Keyring,
         audit::{Action, Actor},
@@ -64,19 +64,19 @@ fn encoding(label: &str) -> Result<&'static Encoding, &'static str> {
 struct Survey {
     /// For each connection, its tokens and its first line. The line is 0 once rows disagree.
     seen: HashMap<Fingerprint<12>, (Fingerprint<8>, u32)>,
-    /// The scopes of later rows that merge into the first.
-    more_scopes: HashMap<Fingerprint<12>, Vec<String>>,
+    /// Later rows that merge into the first.
+    supplements: HashMap<Fingerprint<12>, Vec<Supplement>>,
     merged: usize,
     bad: usize,
 }
 
 impl Survey {
-    fn add(&mut self, line: u32, grant: &NewGrant) -> Result<(), String> {
-        let (name, tokens) = (Fingerprint::of_name(grant), Fingerprint::of_tokens(grant));
+    fn add(&mut self, line: u32, grant: NewGrant) -> Result<(), String> {
+        let (name, tokens) = (Fingerprint::of_name(&grant), Fingerprint::of_access(&grant));
         match self.seen.entry(name) {
             Entry::Vacant(place) => drop(place.insert((tokens, line))),
             Entry::Occupied(first) if first.get().0 == tokens => {
-                self.more_scopes.entry(name).or_default().extend(grant.scopes.iter().cloned());
+                self.supplements.entry(name).or_default().push(grant.into());
                 self.merged += 1;
             }
             Entry::Occupied(mut first) => {
@@ -85,7 +85,7 @@ impl Survey {
                     line => format!("line {line}"),
                 };
                 return Err(format!(
-                    "{other} gives other tokens for {}; aliases of a provider share one grant",
+                    "{other} gives other tokens for {}, or other params or another client; aliases of a provider share one grant",
                     grant.key
                 ));
             }
@@ -113,7 +113,7 @@ pub async fn run(bench: &Workbench<'_>, command: Command) -> anyhow::Result<()> 
     ))?;
     if kept > 0 {
         eprintln!(
-            "Those that were kept are stored already, or have been refreshed since. --replace overwrites them."
+            "Those that were kept are stored already, or have been refreshed or connected since. --replace overwrites them."
         );
     }
     Ok(())
@@ -124,7 +124,7 @@ fn check(bench: &Workbench, source: &Source) -> anyhow::Result<Survey> {
     let mut rows = source.rows(&progress, &bench.keeper.config.providers)?;
     for row in &mut rows {
         let Row { line, grant } = row?;
-        if let Err(problem) = grant.and_then(|grant| survey.add(line, &grant)) {
+        if let Err(problem) = grant.and_then(|grant| survey.add(line, grant)) {
             survey.bad += 1;
             if survey.bad <= MOST_PROBLEMS_SHOWN {
                 progress.suspend(|| eprintln!("line {line}: {problem}"));
@@ -148,11 +148,7 @@ async fn store_rows(
     let first_of_each = |Row { line, grant }: Row| {
         let mut grant = grant.ok()?;
         let name = Fingerprint::of_name(&grant);
-        for scope in survey.more_scopes.get(&name).into_iter().flatten() {
-            if !grant.scopes.contains(scope) {
-                grant.scopes.push(scope.clone());
-            }
-        }
+        survey.supplements.get(&name).into_iter().flatten().for_each(|more| grant.add(more));
         (survey.seen.get(&name)?.1 == line).then_some(grant)
     };
     let mut grants = source

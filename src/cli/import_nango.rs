@@ -1,6 +1,7 @@
 //! `regrant import --from-nango`.
 
 use std::{
+    cmp::Reverse,
     collections::HashSet,
     io::{self, IsTerminal},
     time::Duration,
@@ -16,9 +17,13 @@ use crate::{
     lifecycle::{Class, ConnectionKey, Fault},
     provider::{
         Provider,
-        nango::{Listed, PAGE_SIZE, Target},
+        nango::{CIRCUIT_SUFFIX, Listed, PAGE_SIZE, Target},
     },
-    store::{self, audit::Actor, connections},
+    store::{
+        self,
+        audit::Actor,
+        connections::{self, Connection},
+    },
 };
 
 const WARNING: &str = "\
@@ -56,6 +61,12 @@ fn place<'a>(config: &'a Config, listed: &Listed) -> anyhow::Result<(&'a Provide
     Ok((provider, config.providers.canonical(key)))
 }
 
+/// With `nango_fallback` we hold a copy of the refresh token, which Nango may have replaced since.
+fn is_refreshed_here(connection: &Connection) -> bool {
+    connection.grant.secrets.refresh_token.is_some()
+        && !connection.circuit.ends_with(CIRCUIT_SUFFIX)
+}
+
 async fn patiently<T, F: Future<Output = Result<T, Fault>>>(
     ask: impl Fn() -> F,
 ) -> anyhow::Result<T> {
@@ -91,6 +102,11 @@ pub async fn run(bench: &Workbench<'_>, command: &Command) -> anyhow::Result<()>
         }
     }
 
+    // Each consent through regrant left another connection of the same name, and the newest counts.
+    all.sort_by_key(|listed| Reverse(listed.created));
+    let mut names = HashSet::new();
+    all.retain(|it| it.key().is_none_or(|key| names.insert((key, it.provider_config_key.clone()))));
+
     let (mut taken, mut kept, mut failed, mut seen) = (0, 0, 0, HashSet::new());
     let progress = output::progress("Taking over", all.len() as u64);
     for listed in progress.wrap_iter(all.iter()) {
@@ -102,9 +118,7 @@ pub async fn run(bench: &Workbench<'_>, command: &Command) -> anyhow::Result<()>
             );
             // Merely reading it makes Nango refresh, with a token that we may have rotated since.
             let stored = connections::find(&keeper.pool, &key).await?;
-            if stored.is_some_and(|(it, _)| it.grant.secrets.refresh_token.is_some())
-                && !command.replace
-            {
+            if stored.is_some_and(|(it, _)| is_refreshed_here(&it)) && !command.replace {
                 return Ok(false);
             }
             if !command.dry_run {

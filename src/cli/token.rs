@@ -16,7 +16,10 @@ use crate::{
     lifecycle::ConnectionKey,
     links::Links,
     net,
-    store::tokens::{self, Unusable},
+    store::{
+        audit::{Action, Actor, Entry},
+        tokens::{self, Unusable},
+    },
     text::one_line,
 };
 
@@ -52,8 +55,9 @@ pub async fn exec(
     let mut command = Command::new(program);
     command.args(arguments).env(name, fetch(config, connection.key(config)).await?.expose_secret());
     // It was lent one token, and not the keys to them all.
-    for variable in ["REGRANT_KEY", "REGRANT_ENCRYPTION_KEYS"] {
-        command.env_remove(variable);
+    command.env_remove("REGRANT_KEY").env_remove("REGRANT_ENCRYPTION_KEYS");
+    if variable("REGRANT_URL").is_none() {
+        command.env_remove("DATABASE_URL");
     }
     Err(command.exec()).with_context(|| format!("cannot run {}", program.display()))
 }
@@ -97,7 +101,13 @@ async fn from_database(
         tokens::read(database.checked().await?, std::slice::from_ref(&key)).await?.pop().flatten();
     let row = found.with_context(|| format!("there is no connection {key}"))?;
     match row.unusable(row.read_at) {
-        None => Ok(row.open(&keyring, &key)?),
+        None => {
+            let entry = Entry::new(&Actor::CommandLine, Action::Read, Some(&key));
+            if let Err(error) = entry.record(&database.pool).await {
+                tracing::warn!(%error, "cannot audit this read");
+            }
+            Ok(row.open(&keyring, &key)?)
+        }
         Some(reason) => Err(refusal(reason, &config.links(config.listen)?.reauth(&key))),
     }
 }

@@ -29,11 +29,11 @@ pub struct Jobs {
     pub refresh: RefreshJob,
     pub escalate: EscalateJob,
     pub validate: ValidateJob,
-    pub revoke: Patience,
+    pub revoke: RevokeJob,
     pub alert: AlertJob,
     pub email: EmailJob,
     pub webhook: WebhookJob,
-    pub nango_sync: Patience,
+    pub nango_sync: NangoSyncJob,
     pub sla_rollup: SlaRollupJob,
 }
 
@@ -58,10 +58,22 @@ pub struct EscalateJob {
 #[derive(Deserialize)]
 pub struct ValidateJob {
     pub attempts: NonZeroU32,
+    #[serde(deserialize_with = "duration::list")]
+    pub look_again_after: Vec<Duration>,
 }
 
 #[derive(Deserialize)]
-pub struct Patience {
+pub struct NangoSyncJob {
+    #[serde(with = "duration")]
+    pub give_up_after: Duration,
+    #[serde(with = "duration")]
+    pub look_every: Duration,
+    #[serde(with = "duration")]
+    pub look_for: Duration,
+}
+
+#[derive(Deserialize)]
+pub struct RevokeJob {
     #[serde(with = "duration")]
     pub give_up_after: Duration,
 }

@@ -18,6 +18,7 @@ use hyper_util::{
     service::TowerToHyperService,
 };
 use tokio::{io::AsyncWriteExt, net::TcpListener, sync::Semaphore, time::timeout};
+use tokio_io_timeout::TimeoutWriter;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::metrics::METRICS;
@@ -28,7 +29,13 @@ const LONGEST_HEAD: Duration = Duration::from_secs(30);
 const LARGEST_HEAD: usize = 64 * 1024;
 /// A client that never finishes its request must not hold up a shutdown.
 const LONGEST_DRAIN: Duration = Duration::from_secs(30);
-const TOO_MANY: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nretry-after: 1\r\nconnection: close\r\ncontent-length: 0\r\n\r\n";
+/// For a client to take the next part of an answer.
+const LONGEST_WRITE: Duration = Duration::from_secs(30);
+const TOO_MANY: &str = concat!(
+    "HTTP/1.1 503 Service Unavailable\r\nretry-after: 1\r\nconnection: close\r\n",
+    "content-type: application/json\r\n\r\n",
+    r#"{"error":"too many connections","code":"UNAVAILABLE","status":503}"#
+);
 
 pub async fn serve(mut listener: TcpListener, router: Router, stop: &CancellationToken) {
     let (places, connections) = (Arc::new(Semaphore::new(MOST_CONNECTIONS)), TaskTracker::new());
@@ -37,10 +44,12 @@ pub async fn serve(mut listener: TcpListener, router: Router, stop: &Cancellatio
     {
         let Ok(place) = Arc::clone(&places).try_acquire_owned() else {
             METRICS.saw_shed();
-            let _ = timeout(Duration::from_millis(10), stream.write_all(TOO_MANY)).await;
+            let _ = timeout(Duration::from_millis(10), stream.write_all(TOO_MANY.as_bytes())).await;
             continue;
         };
         let _ = stream.set_nodelay(true);
+        let mut stream = TimeoutWriter::new(stream);
+        stream.set_timeout(Some(LONGEST_WRITE));
         let (routes, stop) = (TowerToHyperService::new(router.clone()), stop.child_token());
         let service = service_fn(move |mut request: hyper::Request<hyper::body::Incoming>| {
             request.extensions_mut().insert(ConnectInfo(peer));
@@ -59,7 +68,7 @@ pub async fn serve(mut listener: TcpListener, router: Router, stop: &Cancellatio
                 .header_read_timeout(LONGEST_HEAD)
                 .max_buf_size(LARGEST_HEAD);
             let mut connection =
-                std::pin::pin!(http.serve_connection(TokioIo::new(stream), service));
+                std::pin::pin!(http.serve_connection(TokioIo::new(Box::pin(stream)), service));
             if stop.run_until_cancelled(&mut connection).await.is_none() {
                 connection.as_mut().graceful_shutdown();
                 let _ = connection.await;

@@ -40,6 +40,10 @@ pub enum Event {
         fault: Fault,
         again: bool,
     },
+    /// Validation accepts the current token.
+    Valid,
+    /// Its failures were those of an outage, which has ended.
+    Excused,
     Asked(Asker),
     /// The escalation job runs, for the failure at this time.
     Escalating {

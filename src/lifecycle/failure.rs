@@ -9,6 +9,7 @@ use super::Timestamp;
 /// The code of a terminal failure that followed an unanswered request.
 pub const ROTATION_LOST: &str = "rotation_lost";
 pub const SCOPE_LOST: &str = "scope_lost";
+pub const TOKEN_INVALID: &str = "token_invalid";
 
 #[derive(
     Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, strum::Display, utoipa::ToSchema,

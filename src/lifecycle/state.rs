@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Failure, Timestamp};
+use super::{Failure, TOKEN_INVALID, Timestamp};
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct State {
@@ -149,8 +149,8 @@ pub struct Trouble {
     pub token_rejected: bool,
     /// Validation says so too.
     pub token_invalid: bool,
-    /// This trouble has counted towards an incident. It never does twice, or a few broken
-    /// connections could hide behind one incident after another.
+    /// This trouble has counted towards an incident. Unless that proves to be an outage, it
+    /// never does again, or a few broken connections could hide behind one incident after another.
     pub suspected: bool,
     /// The next attempt goes out even though an incident is open.
     pub probing: bool,
@@ -181,6 +181,12 @@ impl Trouble {
 }
 
 impl State {
+    /// A person is needed only because validation refused the token.
+    pub fn is_stopped_by_validation(&self) -> bool {
+        self.health.needs_reauth_since().is_some()
+            && self.trouble.last_failure.as_ref().is_some_and(|it| it.code == TOKEN_INVALID)
+    }
+
     /// When the provider will next be called or, with nothing to renew it, the token will expire.
     pub fn next_refresh_at(&self) -> Option<Timestamp> {
         let at = self.next.at()?;

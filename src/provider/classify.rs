@@ -117,14 +117,17 @@ impl Rules {
         let first = |test: &dyn Fn(Class, &Matcher) -> bool| {
             self.classes().into_iter().find_map(|(class, it)| test(class, it).then_some(class))
         };
-        // A recoverable code says little, and providers use it for dead grants too.
+        let by_code = |among: &[Class]| {
+            first(&|class, it| among.contains(&class) && refusal.has_code(&it.codes))
+        };
+        // Providers use invalid_grant for faults that pass, and invalid_request for dead grants, so
+        // those kinds of code yield to what the text says.
         first(&|_, it| it.statuses.iter().any(|pattern| pattern.matches(refusal.status)))
             .or_else(|| refusal.has_phrase(&self.recoverable.phrases).then_some(Class::Recoverable))
-            .or_else(|| {
-                first(&|class, it| class != Class::Recoverable && refusal.has_code(&it.codes))
-            })
+            .or_else(|| by_code(&[Class::Transient, Class::ClientError]))
             .or_else(|| first(&|_, it| refusal.has_phrase(&it.phrases)))
-            .or_else(|| first(&|_, it| refusal.has_code(&it.codes)))
+            .or_else(|| by_code(&[Class::Terminal]))
+            .or_else(|| by_code(&[Class::Recoverable]))
             .unwrap_or(match refusal.codes.is_empty() || refusal.status == StatusCode::FORBIDDEN {
                 true => Class::Transient,
                 false => Class::Recoverable,

@@ -31,4 +31,4 @@ pub use params::{Params, placeholders};
 pub use registry::Providers;
 pub use scopes::split_scopes;
 pub use settings::{AuthStyle, LimitScope, Provider};
-pub use token_calls::{Validity, ValidityRules};
+pub use token_calls::{Revocation, Validity, ValidityRules};

@@ -21,6 +21,8 @@ use crate::{
 
 const SEPARATOR: &str = "__";
 const LONGEST_ID: usize = 255;
+/// Ends the name of each circuit whose refreshes Nango owns.
+pub const CIRCUIT_SUFFIX: &str = " at Nango";
 pub const PAGE_SIZE: usize = 500;
 
 /// "{tenant}__{provider}__{account}", unless that could be read back as another name.
@@ -56,6 +58,7 @@ pub struct Listed {
     pub connection_id: String,
     pub provider_config_key: String,
     pub end_user: Option<EndUser>,
+    pub created: Option<Timestamp>,
     #[serde(default)]
     pub errors: Vec<Value>,
 }
@@ -164,6 +167,17 @@ impl Nango {
     pub async fn list(&self, page: usize) -> Result<Vec<Listed>, Fault> {
         let path = format!("connections?page={page}&limit={PAGE_SIZE}");
         field(self.ask(Method::GET, &path, None).await?, "connections")
+    }
+
+    /// The id of the connection that the latest consent for this name made.
+    pub async fn newest(&self, end_user: &str, integration: &str) -> Result<Option<String>, Fault> {
+        let path = format!("connections?endUserId={}", encode(end_user));
+        let all: Vec<Listed> = field(self.ask(Method::GET, &path, None).await?, "connections")?;
+        let theirs = all.into_iter().filter(|it| {
+            it.provider_config_key == integration
+                && it.end_user.as_ref().is_some_and(|user| user.id == end_user)
+        });
+        Ok(theirs.max_by_key(|it| it.created).map(|it| it.connection_id))
     }
 
     pub async fn connect_link(

@@ -133,12 +133,12 @@ impl Provider {
     /// Names the connections that an outage or a bad secret would hit together.
     pub fn circuit(&self, own_client_id: Option<&str>, given: &Params) -> String {
         if self.is_nangos() {
-            return format!("{} at Nango", self.nango_integration);
+            return self.nango_integration.clone() + super::nango::CIRCUIT_SUFFIX;
         }
         let client_id = own_client_id.unwrap_or(&self.client_id);
         match self.url(self.renewal_url(), client_id, given) {
-            Ok(endpoint) => format!("{client_id} at {}", endpoint.host()),
-            Err(_) => format!("{client_id} at {}", self.name),
+            Ok(endpoint) if !self.one_service => format!("{client_id} at {}", endpoint.host()),
+            _ => format!("{client_id} at {}", self.name),
         }
     }
 }

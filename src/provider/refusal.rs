@@ -17,7 +17,7 @@ const TEXT_FIELDS: [&str; 7] = [
     "message",
     "error_message",
     "reason",
-    "errorSummary",
+    "error_summary",
     "description",
     "detail",
 ];

@@ -16,10 +16,20 @@ impl Provider {
             |scope: &str| scope.strip_prefix(&self.scope_prefix).unwrap_or(scope).to_lowercase();
         let among =
             |scopes: &[String], wanted: &str| scopes.iter().any(|it| bare(it) == bare(wanted));
-        let other_spellings = self.scope_spellings.get(wanted).into_iter().flatten();
+
         among(granted, wanted)
-            || other_spellings.into_iter().any(|other| among(granted, other))
+            || self.other_spellings(wanted).any(|other| among(granted, &other))
             || (among(&self.unreported_scopes, wanted) && among(&self.scopes, wanted))
+    }
+
+    fn other_spellings(&self, scope: &str) -> impl Iterator<Item = String> {
+        self.scope_spellings.iter().flat_map(move |(name, others)| {
+            let rest = match name.strip_suffix('*') {
+                Some(start) => scope.strip_prefix(start),
+                None => (name == scope).then_some(""),
+            };
+            others.iter().filter_map(move |other| Some(other.replace('*', rest?)))
+        })
     }
 
     /// The required scopes that `granted` lacks.

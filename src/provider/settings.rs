@@ -39,6 +39,7 @@ pub struct Provider {
     pub issuer: String,
     pub pkce: bool,
     pub params: BTreeMap<String, Param>,
+    pub one_service: bool,
 
     pub body_format: BodyFormat,
     pub authorize_params: Pairs,

@@ -88,6 +88,27 @@ fn answers_from_public_reports_get_their_outcomes() {
 }
 
 #[test]
+fn a_refusal_for_a_missing_scope_says_nothing_of_the_token() {
+    let config = config("oauth2", "");
+    let body = json!({ "error_summary": "missing_scope/", "error": { ".tag": "missing_scope" } });
+    let validity = config.jobs.validity.judge(
+        &reply(401, &Value::Null, body.to_string()),
+        &reader(&config),
+        false,
+    );
+    assert!(matches!(validity, Validity::Transient(_)), "{validity:?}");
+}
+
+#[test]
+fn at_shopify_writing_implies_reading_and_all_shops_are_one_circuit() {
+    let config = config("shopify", "scopes = ['read_products', 'write_products', 'read_orders']");
+    let shopify = provider(&config);
+    assert_eq!(shopify.missing_scopes(&["write_products".into()]), ["read_orders"]);
+    let circuit = |shop: &str| shopify.circuit(None, &Params::from([("shop".into(), shop.into())]));
+    assert_eq!(circuit("one"), circuit("two"));
+}
+
+#[test]
 fn misleading_codes_get_their_real_class() {
     use Class::*;
     let error = |code: &str, text: &str| json!({ "error": code, "error_description": text });
@@ -99,6 +120,9 @@ fn misleading_codes_get_their_real_class() {
         ("oauth2", 400, error("invalid_request", "refresh_token is missing"), Recoverable),
         ("oauth2", 401, error("invalid_client", "invalid refresh token or client"), ClientError),
         ("oauth2", 400, error("login_required", ""), Terminal),
+        ("oauth2", 400, error("invalid_grant", "internal_failure"), Transient),
+        ("oauth2", 400, error("invalid_grant", "Client authentication failed"), ClientError),
+        ("salesforce", 400, error("invalid_grant", "authentication failure"), Recoverable),
         ("x", 400, error("invalid_request", "Value passed for the token was invalid."), Terminal),
         ("x", 503, error("invalid_request", "Value passed for the token was invalid."), Transient),
         ("shopify", 401, json!("<p>This requires an active refresh_token</p>"), Terminal),

@@ -15,7 +15,7 @@ use super::{
     settings::{CallAuth, TokenCall},
 };
 use crate::{
-    lifecycle::{Class, Fault},
+    lifecycle::{Class, Fault, TOKEN_INVALID},
     net::Reply,
 };
 
@@ -46,19 +46,37 @@ impl Validity {
     }
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Revocation {
+    Confirmed,
+    /// The token was dead already, or the URL is wrong.
+    UnknownToken,
+}
+
+impl TokenCall {
+    /// It names the grant by its access token, which may have expired while the grant lives.
+    pub fn needs_access_token(&self) -> bool {
+        self.auth == CallAuth::Bearer || self.placeholders().any(|name| name == "access_token")
+    }
+
+    fn placeholders(&self) -> impl Iterator<Item = &str> {
+        self.params.values().chain(self.headers.values()).flat_map(|it| placeholders(it))
+    }
+}
+
 impl TokenClient {
     pub async fn validate(&self, call: &Call<'_>, token: &SecretString) -> Validity {
         self.ask_about(call, &call.provider.validate_url, &call.provider.validate, token).await
     }
 
-    /// A token that the provider does not know is as good as revoked.
-    pub async fn revoke(&self, call: &Call<'_>) -> Result<(), Fault> {
+    pub async fn revoke(&self, call: &Call<'_>) -> Result<Revocation, Fault> {
         let Some(token) = call.tokens.refresh.as_ref().or(call.tokens.access.as_ref()) else {
-            return Ok(());
+            return Ok(Revocation::Confirmed);
         };
         match self.ask_about(call, &call.provider.revoke_url, &call.provider.revoke, token).await {
-            Validity::Valid | Validity::Invalid(_) => Ok(()),
-            Validity::Transient(fault) if fault.code == "http_404" => Ok(()),
+            Validity::Valid => Ok(Revocation::Confirmed),
+            Validity::Invalid(_) => Ok(Revocation::UnknownToken),
+            Validity::Transient(fault) if fault.code == "http_404" => Ok(Revocation::UnknownToken),
             Validity::RateLimited(fault) | Validity::Transient(fault) => Err(fault),
         }
     }
@@ -99,12 +117,11 @@ impl Call<'_> {
     fn about(&self, url: &str, shape: &TokenCall, token: &SecretString) -> Result<Draft, Fault> {
         let mut fields = self.filled(&shape.params, Some(token));
         let mut headers = self.filled(&shape.headers, Some(token));
-        let mut used =
-            shape.params.values().chain(shape.headers.values()).flat_map(|it| placeholders(it));
+
         if shape.auth == CallAuth::Bearer {
             let bearer = self.tokens.access.as_ref().unwrap_or(token).expose_secret();
             headers.insert("authorization".into(), format!("Bearer {bearer}"));
-        } else if !used.any(|name| name.ends_with("token")) {
+        } else if !shape.placeholders().any(|name| name.ends_with("token")) {
             fields.insert("token".into(), token.expose_secret().into());
         }
         Ok(Draft {
@@ -127,7 +144,7 @@ impl ValidityRules {
         if status.is_success() {
             if is_false("active") || is_false("data.is_valid") {
                 let message = "the provider says that the token is not active";
-                return Validity::Invalid(Fault::new(Class::Terminal, "token_invalid", message));
+                return Validity::Invalid(Fault::new(Class::Terminal, TOKEN_INVALID, message));
             }
             let has_error = top.word("error").is_some() || top.object("error").is_some();
             if !is_false("ok") && !has_error && !refusal.raw.trim_start().starts_with('<') {
@@ -145,7 +162,7 @@ impl ValidityRules {
         } else if says_invalid && !status.is_server_error() && !refusal.speaks_of_scope() {
             fault.message =
                 format!("validation refused the token ({}: {})", fault.code, fault.message);
-            Validity::Invalid(Fault::new(Class::Terminal, "token_invalid", fault.message))
+            Validity::Invalid(Fault::new(Class::Terminal, TOKEN_INVALID, fault.message))
         } else {
             Validity::Transient(fault)
         }

@@ -24,7 +24,7 @@ pub struct Escalate {
     pub failed_at: Timestamp,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Validate {
     #[serde(flatten)]
     pub key: ConnectionKey,
@@ -65,7 +65,8 @@ pub struct SendWebhook {
 pub struct NangoSync {
     #[serde(flatten)]
     pub key: ConnectionKey,
-    pub nango_id: String,
+    /// None if no webhook has come: a consent has begun, and its result is to be looked for.
+    pub nango_id: Option<String>,
     pub received_at: Timestamp,
 }
 

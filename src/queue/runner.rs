@@ -5,6 +5,7 @@ use std::{panic::AssertUnwindSafe, sync::Arc, time::Duration};
 use apalis::prelude::WorkerBuilder;
 use futures_util::FutureExt;
 use sqlx::PgPool;
+use tokio::time::timeout;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use tracing::{Instrument, field};
 
@@ -23,6 +24,9 @@ const LONGEST_RESULT: usize = 1000;
 
 pub trait Handler: Send + Sync + 'static {
     type Job: Job;
+
+    /// A query on a connection that was cut silently would otherwise keep its job for good.
+    const LONGEST_RUN: Duration = Duration::from_secs(5 * 60);
 
     /// An error is retried after the policy's backoff, for as long as it takes.
     fn run(
@@ -141,14 +145,7 @@ async fn run_and_record<H: Handler>(handler: &H, claimant: &Claimant, claim: &Cl
         failed_runs: claim.failed_runs,
         backoff: claimant.policy.pause_after(claim.failed_runs + 1),
     };
-    let result = match AssertUnwindSafe(handler.run(job, &run)).catch_unwind().await {
-        Ok(result) => result,
-        Err(_) => Err(anyhow::anyhow!("the job panicked")),
-    };
-    let outcome = result.unwrap_or_else(|error| Outcome::Retry {
-        after: run.backoff,
-        error: with_causes(error.as_ref()),
-    });
+    let outcome = outcome_of(handler, job, &run).await;
     let record = async {
         match outcome {
             Outcome::Done(result) => {
@@ -163,4 +160,54 @@ async fn run_and_record<H: Handler>(handler: &H, claimant: &Claimant, claim: &Cl
         }
     };
     outage.attempt(record).await;
+}
+
+/// An error, a panic and a hang all end in a retry.
+async fn outcome_of<H: Handler>(handler: &H, job: H::Job, run: &Run) -> Outcome {
+    let caught = AssertUnwindSafe(handler.run(job, run)).catch_unwind();
+    let error = match timeout(H::LONGEST_RUN, caught).await {
+        Ok(Ok(Ok(outcome))) => return outcome,
+        Ok(Ok(Err(error))) => with_causes(error.as_ref()),
+        Ok(Err(_)) => "the job panicked".into(),
+        Err(_) => "the job took too long".into(),
+    };
+    Outcome::Retry { after: run.backoff, error }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::queue::jobs::SlaRollup;
+
+    enum Broken {
+        Panics,
+        Hangs,
+    }
+
+    impl Handler for Broken {
+        type Job = SlaRollup;
+
+        const LONGEST_RUN: Duration = Duration::from_millis(10);
+
+        async fn run(&self, _: SlaRollup, _: &Run) -> anyhow::Result<Outcome> {
+            match self {
+                Self::Panics => panic!("on purpose"),
+                Self::Hangs => std::future::pending().await,
+            }
+        }
+    }
+
+    #[tokio::test]
+    async fn a_job_that_panics_or_hangs_is_retried_after_its_backoff() {
+        let run = Run { id: String::new().into(), failed_runs: 0, backoff: Duration::from_secs(7) };
+        for (handler, why) in
+            [(Broken::Panics, "the job panicked"), (Broken::Hangs, "the job took too long")]
+        {
+            let outcome =
+                outcome_of(&handler, SlaRollup { window_end: Default::default() }, &run).await;
+            assert!(
+                matches!(outcome, Outcome::Retry { after, error } if after == run.backoff && error == why)
+            );
+        }
+    }
 }

@@ -1,6 +1,9 @@
 //! Gives each connection that is due its one refresh job.
 
-use std::{sync::PoisonError, time::Duration};
+use std::{
+    sync::{MutexGuard, PoisonError},
+    time::Duration,
+};
 
 use tokio::time::Instant;
 
@@ -14,7 +17,8 @@ use crate::{
     },
 };
 
-/// Searching past a long backlog that is crowded out takes a while, so it is done only this often.
+/// Searching past a long backlog that is crowded out takes a while. Once that has found all there
+/// is, it is done only this often.
 const SEARCH_BACKLOG_EVERY: Duration = Duration::from_secs(3);
 const LONG_BACKLOG: usize = 2000;
 
@@ -28,10 +32,12 @@ impl Scheduler {
         let mut tx = store::begin(pool).await?;
         let backlog = self.keeper.config.jobs.refresh.backlog.get() as usize;
         let room = queue.room(&mut tx, Kind::Refresh, backlog).await?;
-        let order: &[Among] = match room.crowded.is_nobody() {
-            false if waiting == LONG_BACKLOG && !self.may_search_backlog() => &[Among::Recent],
+        let is_costly = waiting == LONG_BACKLOG && !room.crowded.is_nobody();
+        let may_search = !is_costly || self.searched_in_vain_at().elapsed() >= SEARCH_BACKLOG_EVERY;
+        let order: &[Among] = match may_search {
+            false => &[Among::Recent],
             true if waiting > room.batch => &[Among::Expiring, Among::All],
-            _ => &[Among::All],
+            true => &[Among::All],
         };
         let mut left = room.batch;
         for among in order {
@@ -48,16 +54,14 @@ impl Scheduler {
             left -= due.len();
         }
         tx.commit().await?;
+        if is_costly && may_search && left > 0 {
+            *self.searched_in_vain_at() = Instant::now();
+        }
         Pass::more_if(left == 0 && room.batch > 0)
     }
 
-    fn may_search_backlog(&self) -> bool {
-        let mut last = self.searched_backlog_at.lock().unwrap_or_else(PoisonError::into_inner);
-        let may = last.elapsed() >= SEARCH_BACKLOG_EVERY;
-        if may {
-            *last = Instant::now();
-        }
-        may
+    fn searched_in_vain_at(&self) -> MutexGuard<'_, Instant> {
+        self.searched_in_vain_at.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub(super) async fn tend_incidents(&self) -> anyhow::Result<Pass> {

@@ -27,8 +27,8 @@ const PRUNE_EVERY: Duration = Duration::from_secs(20);
 pub struct Scheduler {
     keeper: Keeper,
     heartbeat_url: Option<Endpoint>,
-    /// When the whole backlog was last searched for connections that are not crowded out.
-    searched_backlog_at: Mutex<Instant>,
+    /// When a search of the whole backlog last left only connections that are crowded out.
+    searched_in_vain_at: Mutex<Instant>,
 }
 
 /// What one pass left behind.
@@ -47,7 +47,7 @@ impl Scheduler {
     pub fn new(keeper: Keeper) -> anyhow::Result<Self> {
         let heartbeat_url =
             keeper.config.heartbeat_url.as_ref().map(|url| url.fetch_endpoint()).transpose()?;
-        Ok(Self { keeper, heartbeat_url, searched_backlog_at: Instant::now().into() })
+        Ok(Self { keeper, heartbeat_url, searched_in_vain_at: Instant::now().into() })
     }
 
     pub async fn run(self, stop: CancellationToken) {

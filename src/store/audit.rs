@@ -132,12 +132,14 @@ pub struct Happening {
     pub detail: Option<String>,
 }
 
-/// Newest first. Routine entries have a limit of their own, so that they hide nothing.
+/// Newest first. Routine entries have a limit of their own, so that they hide nothing. Other
+/// tenants' keys are not this tenant's to see.
 pub async fn timeline(pool: &PgPool, key: &ConnectionKey) -> Result<Vec<Happening>> {
     let sql = "WITH own AS MATERIALIZED (
                    SELECT id, at, actor, action, result, detail,
                           action IN ('refresh', 'read') AND result = 'ok' AS routine
-                   FROM regrant.audit_log WHERE (tenant_id, provider, account_id) = ($1, $2, $3))
+                   FROM regrant.audit_log WHERE (tenant_id, provider, account_id) = ($1, $2, $3)
+                     AND result <> 'other_tenant')
                (SELECT * FROM own WHERE routine ORDER BY id DESC LIMIT 8)
                UNION ALL (SELECT * FROM own WHERE NOT routine ORDER BY id DESC LIMIT 40)
                ORDER BY id DESC";

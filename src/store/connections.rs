@@ -7,7 +7,7 @@ use sqlx::{
 };
 
 use super::{
-    BindKey, Keyring, Result, Secrets, Slot,
+    BindKey, Keyring, KeyringError, Result, Secrets, Slot,
     incidents::IncidentId,
     leases::{Lease, LeaseId},
     state_columns::StateColumns,
@@ -33,10 +33,10 @@ pub struct Connection {
 
 impl Connection {
     /// Whether this is the stored refresh token.
-    pub fn holds(&self, keyring: &Keyring, refresh_token: &SecretString) -> bool {
-        let open = |sealed| keyring.open(Slot::RefreshToken(&self.key), sealed).ok();
-        let stored = self.grant.secrets.refresh_token.as_ref().and_then(open);
-        stored.is_some_and(|stored| stored.expose_secret() == refresh_token.expose_secret())
+    pub fn holds(&self, keyring: &Keyring, token: &SecretString) -> Result<bool, KeyringError> {
+        let open = |sealed| keyring.open(Slot::RefreshToken(&self.key), sealed);
+        let stored = self.grant.secrets.refresh_token.as_ref().map(open).transpose()?;
+        Ok(stored.is_some_and(|stored| stored.expose_secret() == token.expose_secret()))
     }
 }
 
@@ -53,6 +53,8 @@ pub struct Grant {
     pub extra: Map<String, Value>,
     pub identity: Option<String>,
     pub version: i64,
+    /// These tokens came from a file.
+    pub imported: bool,
 }
 
 #[derive(sqlx::FromRow)]
@@ -102,7 +104,7 @@ macro_rules! select {
         concat!(
             "WITH found AS MATERIALIZED (SELECT it.* FROM regrant.connections it ", $($rest,)+ ")
              SELECT id, tenant_id, provider, account_id, access_token, refresh_token, client_id,
-                    client_secret, token_type, scopes, params, extra, identity, version, lease_id,
+                    client_secret, token_type, scopes, params, extra, identity, version, imported, lease_id,
                     lease_until, circuit, clock_timestamp() AS now, ", state_columns!(), " FROM found"
         )
     };
@@ -147,7 +149,7 @@ macro_rules! written {
             "access_token, refresh_token, client_id, client_secret, token_type, params, extra,
              identity, version, issued_at, expires_at, renewable, rotates, ends_at, firm_end, warn_at,
              status, needs_reauth_at, trouble, ask, next_refresh_at, sent_at, refresh_job_id,
-             lease_id, lease_until, circuit, held_by, ", $($scopes)?
+             lease_id, lease_until, circuit, held_by, imported, ", $($scopes)?
         )
     };
     // Scopes hold no spaces, and travel joined because Postgres has no arrays of arrays.
@@ -160,7 +162,7 @@ macro_rules! written {
                     $18::timestamptz[], $19::bool[], $20::timestamptz[], $21::text[],
                     $22::timestamptz[], $23::jsonb[], $24::text[], $25::timestamptz[],
                     $26::timestamptz[], $27::text[], $28::uuid[], $29::timestamptz[], $30::text[],
-                    $31::bigint[], $32::text[])
+                    $31::bigint[], $32::bool[], $33::text[])
              AS new (tenant_id, provider, account_id, id, ", written!(columns "scopes"), ")"
         )
     };
@@ -202,6 +204,7 @@ fn bind_rows<'q, T>(query: Query<'q, T>, rows: &[&'q Connection]) -> Query<'q, T
         it.lease.map(|lease| lease.until),
         &it.circuit,
         it.held_by,
+        it.grant.imported,
         it.grant.scopes.join(" "),
     )
 }

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use sqlx::{PgConnection, PgPool, types::Json};
+use sqlx::{PgConnection, PgExecutor, PgPool, types::Json};
 
-use super::{BindKey, Result, seconds};
+use super::{BindKey, Result, audit::Actor, seconds};
 use crate::{
     lifecycle::{ConnectionKey, ProviderName, Timestamp},
     provider::Params,
@@ -74,7 +74,7 @@ pub async fn invitation(
 }
 
 /// False if it has been used, or withdrawn.
-pub async fn use_invitation(db: &mut PgConnection, id: InvitationId) -> Result<bool> {
+pub async fn use_invitation(db: impl PgExecutor<'_>, id: InvitationId) -> Result<bool> {
     let sql = "UPDATE regrant.invitations SET used_at = now() WHERE id = $1 AND used_at IS NULL";
     Ok(sqlx::query(sql).bind(id).execute(db).await?.rows_affected() == 1)
 }
@@ -85,6 +85,22 @@ pub async fn withdraw(db: &mut PgConnection, key: &ConnectionKey) -> Result<()> 
                DELETE FROM regrant.invitations WHERE (tenant_id, provider, account_id) = ($1, $2, $3)";
     sqlx::query(sql).bind_key(key).execute(db).await?;
     Ok(())
+}
+
+/// Once a connection is fixed, the links that were emailed for that must not replace its grant.
+pub async fn expire_emailed(db: &mut PgConnection, key: &ConnectionKey) -> Result<()> {
+    let sql = "UPDATE regrant.invitations SET expires_at = now()
+               WHERE (tenant_id, provider, account_id, issued_by) = ($1, $2, $3, $4) AND expires_at > now()";
+    sqlx::query(sql).bind_key(key).bind(Actor::Worker.to_string()).execute(db).await?;
+    Ok(())
+}
+
+/// For a consent that ended elsewhere. Returns who began one last.
+pub async fn end_flows(db: &mut PgConnection, key: &ConnectionKey) -> Result<Option<String>> {
+    let sql = "WITH ended AS (DELETE FROM regrant.consent_flows
+                              WHERE (tenant_id, provider, account_id) = ($1, $2, $3) RETURNING person, expires_at)
+               SELECT person FROM ended WHERE expires_at > now() ORDER BY expires_at DESC LIMIT 1";
+    Ok(sqlx::query_scalar(sql).bind_key(key).fetch_optional(db).await?)
 }
 
 /// Returns the flow's `state`.

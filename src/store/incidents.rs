@@ -41,9 +41,15 @@ pub async fn open(
     Ok(query.bind(circuit.failing_since).bind(error).fetch_one(db).await?)
 }
 
-pub async fn set_error(db: &mut PgConnection, id: IncidentId, error: &str) -> Result<()> {
-    let sql = "UPDATE regrant.incidents SET last_error = $2 WHERE id = $1 AND last_error <> $2";
-    sqlx::query(sql).bind(id).bind(error).execute(db).await?;
+pub async fn note_failure(
+    db: &mut PgConnection,
+    id: IncidentId,
+    error: &str,
+    of_probe: bool,
+) -> Result<()> {
+    let sql = "UPDATE regrant.incidents SET last_error = $2, confirmed = confirmed OR $3
+               WHERE id = $1 AND (last_error <> $2 OR confirmed < $3)";
+    sqlx::query(sql).bind(id).bind(error).bind(of_probe).execute(db).await?;
     Ok(())
 }
 
@@ -76,12 +82,18 @@ pub async fn any_work(pool: &PgPool) -> Result<bool> {
     Ok(sqlx::query_scalar(sql).fetch_one(pool).await?)
 }
 
+#[derive(sqlx::FromRow)]
+pub struct Probe {
+    pub circuit: String,
+    pub connection: Option<ConnectionId>,
+}
+
 /// Takes the probes that are due, each with a connection to try. One that has not failed yet is
 /// best, due or not: only it can tell an outage from a few broken grants.
-pub async fn take_probes(pool: &PgPool, every: Duration) -> Result<Vec<Option<ConnectionId>>> {
+pub async fn take_probes(pool: &PgPool, every: Duration) -> Result<Vec<Probe>> {
     let sql = "UPDATE regrant.incidents it SET next_probe_at = now() + make_interval(secs => $1)
                WHERE closed_at IS NULL AND next_probe_at <= now()
-               RETURNING coalesce(
+               RETURNING circuit, coalesce(
                    (SELECT id FROM (
                         (SELECT id FROM regrant.connections WHERE held_by = it.id AND trouble IS NULL LIMIT 20)
                         UNION ALL
@@ -92,26 +104,47 @@ pub async fn take_probes(pool: &PgPool, every: Duration) -> Result<Vec<Option<Co
                     ) untried ORDER BY random() LIMIT 1),
                    (SELECT id FROM regrant.connections
                     WHERE circuit = it.circuit AND renewable AND status <> 'needs_reauth'
-                    ORDER BY held_by IS NULL, trouble #>> '{last_failure,at}' LIMIT 1))";
-    Ok(sqlx::query_scalar(sql).bind(seconds(every)).fetch_all(pool).await?)
+                    ORDER BY held_by IS NULL, trouble #>> '{last_failure,at}' LIMIT 1)) AS connection";
+    Ok(sqlx::query_as(sql).bind(seconds(every)).fetch_all(pool).await?)
 }
 
-/// Makes one batch of connections due again whose incident has closed, and says how many.
+/// Makes one batch of connections due again whose incident is settled, and says how many.
 pub async fn release(pool: &PgPool) -> Result<u64> {
     let sql = "UPDATE regrant.connections SET held_by = NULL WHERE id = ANY (ARRAY(
                    SELECT id FROM regrant.connections WHERE held_by IS NOT NULL
-                     AND held_by <> ALL (ARRAY(SELECT id FROM regrant.incidents WHERE closed_at IS NULL))
+                     AND held_by <> ALL (ARRAY(SELECT id FROM regrant.incidents WHERE NOT settled))
                    LIMIT $1 FOR NO KEY UPDATE SKIP LOCKED))";
     Ok(sqlx::query(sql).bind(PRUNE_BATCH).execute(pool).await?.rows_affected())
 }
 
-/// Marks closed incidents settled, and returns the connections that they had sent to a person.
-pub async fn settle(db: &mut PgConnection) -> Result<Vec<ConnectionId>> {
-    let sql = "WITH closed AS (
-                   UPDATE regrant.incidents SET settled = true WHERE closed_at IS NOT NULL AND NOT settled
-                   RETURNING circuit, failing_since)
-               SELECT DISTINCT id FROM regrant.connections JOIN closed USING (circuit)
-               WHERE status = 'needs_reauth' AND needs_reauth_at >= failing_since
+/// An incident that has closed, and whose connections have yet to be seen to.
+#[derive(sqlx::FromRow)]
+pub struct Unsettled {
+    id: IncidentId,
+    circuit: String,
+    failing_since: Timestamp,
+    pub confirmed: bool,
+}
+
+pub async fn unsettled(pool: &PgPool) -> Result<Vec<Unsettled>> {
+    let sql = "SELECT id, circuit, failing_since, confirmed FROM regrant.incidents
+               WHERE closed_at IS NOT NULL AND NOT settled";
+    Ok(sqlx::query_as(sql).fetch_all(pool).await?)
+}
+
+/// The connections whose failures counted towards it.
+pub async fn suspects(pool: &PgPool, incident: &Unsettled) -> Result<Vec<ConnectionId>> {
+    let sql = "SELECT id FROM regrant.connections
+               WHERE circuit = $1 AND trouble -> 'suspected' = 'true' ORDER BY id";
+    Ok(sqlx::query_scalar(sql).bind(&incident.circuit).fetch_all(pool).await?)
+}
+
+/// Marks it settled, and returns the connections that it had sent to a person. Only once.
+pub async fn settle(db: &mut PgConnection, incident: &Unsettled) -> Result<Vec<ConnectionId>> {
+    let sql = "WITH settled AS (UPDATE regrant.incidents SET settled = true WHERE id = $1 AND NOT settled RETURNING 1)
+               SELECT id FROM regrant.connections, settled
+               WHERE circuit = $2 AND status = 'needs_reauth' AND needs_reauth_at >= $3
                  AND trouble #>> '{last_failure,class}' <> 'terminal'";
-    Ok(sqlx::query_scalar(sql).fetch_all(db).await?)
+    let query = sqlx::query_scalar(sql).bind(incident.id).bind(&incident.circuit);
+    Ok(query.bind(incident.failing_since).fetch_all(db).await?)
 }

@@ -5,16 +5,18 @@ use sqlx::PgPool;
 use super::{Keyring, KeyringError, Result, Sealed, Slot, secrets};
 
 pub async fn verify(pool: &PgPool, keyring: &Keyring) -> Result<()> {
-    for (id, sealed) in keyring.seal_with_each(Slot::KeyCheck, &"regrant".into()) {
-        let sql = "INSERT INTO regrant.key_checks VALUES ($1, $2) ON CONFLICT DO NOTHING";
-        sqlx::query(sql).bind(id).bind(sealed).execute(pool).await?;
-    }
     for id in missing_keys(pool, keyring).await? {
         if secrets::rows_using(pool, &id).await? > 0 {
             return Err(KeyringError::MissingKey(id).into());
         }
     }
-    Ok(())
+    // Only now, so that a start which is refused binds no id to a mistaken key.
+    for (id, sealed) in keyring.seal_with_each(Slot::KeyCheck, &"regrant".into()) {
+        let sql = "INSERT INTO regrant.key_checks VALUES ($1, $2) ON CONFLICT DO NOTHING";
+        sqlx::query(sql).bind(id).bind(sealed).execute(pool).await?;
+    }
+    // Another process may have got there first.
+    missing_keys(pool, keyring).await.map(drop)
 }
 
 /// For a role that may read only the materialized table.

@@ -32,12 +32,13 @@ pub mod sessions;
 pub mod sla;
 pub mod tokens;
 
-use std::time::Duration;
+use std::{io, time::Duration};
 
 use sqlx::{
-    ConnectOptions, PgConnection, PgPool, Postgres, Transaction,
+    ConnectOptions, Connection, PgConnection, PgPool, Postgres, Transaction,
     postgres::{PgConnectOptions, PgPoolOptions},
 };
+use tokio::time::timeout;
 
 pub use self::{
     keyring::{Keyring, KeyringError, Sealed, Slot},
@@ -47,6 +48,8 @@ use crate::lifecycle::{ConnectionKey, Timestamp};
 
 /// Short, so that callers hear of an outage soon and loops try again soon.
 const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(3);
+/// A connection that is silent for longer is replaced.
+const LONGEST_PING: Duration = Duration::from_secs(1);
 const TRUSTED_IDLE: Duration = Duration::from_millis(50);
 /// Rows that one clean-up statement deletes.
 pub const PRUNE_BATCH: i64 = 5000;
@@ -72,12 +75,21 @@ pub fn pool(options: PgConnectOptions, max_connections: u32) -> PgPool {
         .before_acquire(|connection, since| {
             Box::pin(async move {
                 if since.idle_for > TRUSTED_IDLE {
-                    sqlx::Connection::ping(connection).await?;
+                    promptly(connection.ping()).await?;
                 }
                 Ok(true)
             })
         })
+        // After a query that was given up, sqlx would wait for its answer for as long as TCP allows,
+        // and keep the connection's place in the pool. With no answer pending, this costs nothing.
+        .after_release(|connection, _| {
+            Box::pin(async { promptly(connection.flush()).await.map(|()| true) })
+        })
         .connect_lazy_with(options.disable_statement_logging())
+}
+
+async fn promptly(answer: impl Future<Output = sqlx::Result<()>>) -> sqlx::Result<()> {
+    timeout(LONGEST_PING, answer).await.map_err(io::Error::from)?
 }
 
 /// No transaction of ours waits on anything but the database. One left open belongs to a paused or

@@ -27,3 +27,11 @@ pub async fn advance(db: &mut PgConnection, key: &ConnectionKey, link: &Link) ->
     let query = sqlx::query(sql).bind_key(key).bind(&link.nango_id).bind(link.created_at);
     Ok(query.execute(db).await?.rows_affected() == 1)
 }
+
+/// From now on, only a connection that Nango makes later counts as new.
+pub async fn outdate(db: &mut PgConnection, key: &ConnectionKey, usual_id: &str) -> Result<()> {
+    let sql = "INSERT INTO regrant.nango_links AS it VALUES ($1, $2, $3, $4, now())
+               ON CONFLICT (tenant_id, provider, account_id) DO UPDATE SET created_at = greatest(it.created_at, now())";
+    sqlx::query(sql).bind_key(key).bind(usual_id).execute(db).await?;
+    Ok(())
+}

@@ -1,15 +1,15 @@
 //! The secrets of deleted connections, until their providers have revoked them.
 
-use sqlx::{PgConnection, PgPool, types::Json};
+use sqlx::{PgConnection, PgExecutor, PgPool, types::Json};
 
-use super::{BindKey, Result, Sealed, Secrets, connections::Connection};
+use super::{BindKey, Keyring, Result, Secrets, Slot, connections::Connection};
 use crate::{
     lifecycle::{ConnectionId, ConnectionKey, Timestamp},
-    provider::Params,
+    provider::{Answer, Params},
 };
 
 #[derive(sqlx::FromRow)]
-pub struct Revocation {
+pub struct Pending {
     #[sqlx(flatten)]
     pub secrets: Secrets,
     #[sqlx(json)]
@@ -28,20 +28,23 @@ pub async fn insert(db: &mut PgConnection, connection: &Connection) -> Result<()
     Ok(())
 }
 
-pub async fn find(pool: &PgPool, id: ConnectionId) -> Result<Option<Revocation>> {
+pub async fn find(pool: &PgPool, id: ConnectionId) -> Result<Option<Pending>> {
     let sql =
         "SELECT access_token, refresh_token, client_id, client_secret, params, created_at, now()
                FROM regrant.revocations WHERE connection_id = $1";
     Ok(sqlx::query_as(sql).bind(id).fetch_optional(pool).await?)
 }
 
-/// A refresh that was under way during the delete has replaced the tokens to revoke.
+/// A refresh that ended after the delete has replaced the tokens to revoke.
 pub async fn update(
-    db: &mut PgConnection,
-    id: ConnectionId,
-    access: Option<Sealed>,
-    refresh: Option<Sealed>,
+    db: impl PgExecutor<'_>,
+    keyring: &Keyring,
+    (id, key): (ConnectionId, &ConnectionKey),
+    answer: &Answer,
 ) -> Result<()> {
+    let access =
+        answer.access.as_ref().ok().map(|it| keyring.seal(Slot::AccessToken(key), &it.token));
+    let refresh = answer.refresh_token.as_ref().map(|it| keyring.seal(Slot::RefreshToken(key), it));
     let sql = "UPDATE regrant.revocations
                SET access_token = coalesce($2, access_token), refresh_token = coalesce($3, refresh_token)
                WHERE connection_id = $1";

@@ -73,6 +73,12 @@ impl Column {
     }
 }
 
+/// Ignoring it would have an expired token served.
+fn may_be_expiry(name: &str) -> bool {
+    let name = letters(name);
+    name.contains("expir") && !name.contains("refresh") && !name.ends_with("expired")
+}
+
 struct Cells<'a> {
     values: BTreeMap<Column, Value>,
     notes: &'a mut BTreeSet<String>,
@@ -83,8 +89,9 @@ pub fn grant(
     providers: &Providers,
     notes: &mut BTreeSet<String>,
 ) -> Result<NewGrant, String> {
-    let (mut values, mut has_account) = (BTreeMap::new(), false);
+    let (mut values, mut has_account, mut unread_expiry) = (BTreeMap::new(), false, None);
     for (name, value) in fields {
+        let is_filled = !value.is_null() && value != "";
         let Some(column) = Column::named(&name) else {
             let note = format!("the column `{}` is ignored", one_line(&name, 40));
             if !notes.contains(&note)
@@ -95,16 +102,24 @@ pub fn grant(
                     one_line(&name, 40)
                 ));
             }
+            if is_filled && may_be_expiry(&name) {
+                unread_expiry = Some(one_line(&name, 40));
+            }
             notes.extend((notes.len() < MOST_NOTES).then_some(note));
             continue;
         };
         has_account |= column == Column::Account;
-        if !value.is_null()
-            && value != ""
-            && values.insert(column, value.clone()).is_some_and(|other| other != value)
-        {
+        if is_filled && values.insert(column, value.clone()).is_some_and(|other| other != value) {
             return Err(format!("{column}: is given twice, with different values"));
         }
+    }
+
+    let has = |column| values.contains_key(&column);
+    if let Some(name) = unread_expiry.filter(|_| !has(Column::ExpiresAt) && !has(Column::ExpiresIn))
+    {
+        return Err(format!(
+            "the column `{name}` is unknown; if it is the access token's expiry, name it expires_at or expires_in"
+        ));
     }
 
     let mut cells = Cells { values, notes };
@@ -143,11 +158,17 @@ pub fn grant(
     // A dump may repeat the provider's own client id on every row.
     let is_own =
         fields.client_secret.is_some() || fields.client_id.as_ref() != Some(&provider.client_id);
-    NewGrant::check(
+    let grant = NewGrant::check(
         provider,
         key,
         GrantFields { client_id: fields.client_id.filter(|_| is_own), ..fields },
-    )
+    )?;
+    if provider.takes_consent()
+        && !grant.scopes.iter().all(|it| provider.grants(&provider.scopes, it))
+    {
+        notes.insert(format!("some rows have scopes that providers.{}.scopes lacks; a new consent would not ask for them", provider.name));
+    }
+    Ok(grant)
 }
 
 impl Cells<'_> {

@@ -31,10 +31,17 @@ impl<const BYTES: usize> Fingerprint<BYTES> {
         Self::of(&[key.tenant_id.as_str(), key.provider.as_str(), key.account_id.as_str()])
     }
 
-    pub fn of_tokens(NewGrant { tokens, .. }: &NewGrant) -> Self {
-        Self::of(
-            &[&tokens.access, &tokens.refresh]
-                .map(|token| token.as_ref().map_or("", |it| it.expose_secret())),
-        )
+    /// Of all that two rows for one grant must agree on.
+    pub fn of_access(NewGrant { tokens, params, .. }: &NewGrant) -> Self {
+        let client = tokens.own_client.as_ref();
+        let secrets = [
+            tokens.access.as_ref(),
+            tokens.refresh.as_ref(),
+            client.and_then(|it| it.secret.as_ref()),
+        ];
+        let mut parts = secrets.map(|secret| secret.map_or("", |it| it.expose_secret())).to_vec();
+        parts.push(client.map_or("", |it| &it.id));
+        parts.extend(params.iter().flat_map(|(name, value)| [name.as_str(), value]));
+        Self::of(&parts)
     }
 }

@@ -7,7 +7,8 @@ use crate::lifecycle::Timestamp;
 /// Below this a number is a lifetime or a spreadsheet's day count, and no time since the epoch.
 const EARLIEST_SECONDS: f64 = 1e8;
 const EARLIEST_MILLISECONDS: f64 = 1e11;
-const LATEST_MILLISECONDS: f64 = 1e14;
+/// Above this it is more likely a date run together, as in 20310304050607.
+const LATEST_MILLISECONDS: f64 = 1e13;
 
 /// Like 1.23457E+15, whose other digits are gone.
 pub fn is_rounded(text: &str) -> bool {
@@ -92,6 +93,7 @@ mod tests {
         for (text, cause) in [
             ("03/04/2031", "ambiguous"),
             ("4.3.2031 05:06", "ambiguous"),
+            ("20310304050607", "not seconds"),
             ("3600", "expires_in"),
             ("47911.2", "not seconds"),
             ("2031-03-04 05:06:00 CST", "not a time"),

@@ -135,7 +135,15 @@ impl Alerter {
         };
 
         let ids: Vec<AlertId> = batch.iter().map(|it| it.id).collect();
-        match channel.post(text, place).await {
+        let in_thread = matches!(place, Place::Thread { .. });
+        let posted = match channel.post(text.clone(), place).await {
+            // A thread that is locked must not hold up all that waits behind this alert.
+            Err(refusal) if in_thread && refusal.needs_operator => {
+                channel.post(text, Place::Top).await
+            }
+            posted => posted,
+        };
+        match posted {
             Ok(posted) => {
                 alerts::mark_delivered(pool, &ids, posted.filter(|_| alone)).await?;
                 tracing::info!(alert = %kind, count = ids.len(), "sent to Slack");

@@ -10,7 +10,7 @@ use crate::{
     batch::{Batcher, Shape},
     lifecycle::{Class, ConnectionId, Fault},
     metrics::METRICS,
-    outage::{Outage, RETRY_EVERY},
+    outage::{Outage, RETRY_EVERY, in_time},
     provider::{Call, Exchanged, Provider},
     queue::{Handler, JobId, Outcome, Run, jobs::RefreshAttempt},
     store::{
@@ -35,6 +35,9 @@ pub struct Refresher {
 
 impl Handler for Refresher {
     type Job = RefreshAttempt;
+
+    /// Nothing may cancel a save. Each step before it has a bound of its own.
+    const LONGEST_RUN: Duration = Duration::MAX;
 
     async fn run(&self, job: RefreshAttempt, run: &Run) -> anyhow::Result<Outcome> {
         let provider = self.keeper().config.providers.get(&job.key.provider);
@@ -91,7 +94,7 @@ impl Refresher {
             format!("refresh {}", provider.name),
             Duration::from_secs_f64(provider.max_requests_per_second.recip()),
         );
-        Ok(pacing::take(&self.keeper().pool, &name, gap, LONGEST_WAIT_FOR_TURN).await?)
+        in_time(pacing::take(&self.keeper().pool, &name, gap, LONGEST_WAIT_FOR_TURN)).await
     }
 
     /// Alone if its batch failed or found it busy.
@@ -99,9 +102,9 @@ impl Refresher {
         if let Some(start) = self.starts.call(job.clone()).await.flatten() {
             return Ok(start);
         }
-        let mut starts =
-            self.keeper().start_attempts(&self.outbound.keyring, &[job], Busy::Wait).await?;
-        starts.pop().flatten().context("the attempt was skipped")
+        let jobs = [job];
+        let alone = self.keeper().start_attempts(&self.outbound.keyring, &jobs, Busy::Wait);
+        in_time(alone).await?.pop().flatten().context("the attempt was skipped")
     }
 
     async fn call_and_save(

@@ -1,14 +1,16 @@
 //! Revokes a deleted connection's grant at its provider, then erases its secrets.
 
-use std::sync::Arc;
+use std::{future::ready, sync::Arc};
 
 use crate::{
     actions::Outbound,
+    lifecycle::{Class, Fault},
+    provider::{Provider, Revocation},
     queue::{Handler, Outcome, Run, jobs::Revoke},
     store::{
         self,
         audit::{Action, Actor, Entry},
-        revocations,
+        revocations::{self, Pending},
     },
 };
 
@@ -23,35 +25,66 @@ impl Handler for Revoker {
             return Ok(Outcome::done("cancelled by a new grant"));
         };
         let in_time = pending.now < pending.created_at + config.jobs.revoke.give_up_after;
-        let provider = config
-            .providers
-            .get(&job.key.provider)
-            .filter(|it| in_time && !it.revoke_url.is_empty());
-        if let Some(provider) = provider {
-            let tokens = pending.secrets.open(&self.0.keyring, &job.key)?;
-            let call = self.0.call(provider, &pending.params, &tokens, pending.now).await;
-            if let Err(fault) = self.0.client.revoke(&call).await {
-                let told = fault
-                    .retry_after
-                    .unwrap_or_default()
-                    .min(config.jobs.lifecycle.rate_limited.max_wait);
-                return Ok(Outcome::Retry {
-                    after: run.backoff.max(told),
-                    error: format!("{}: {}", fault.code, fault.message),
-                });
+        let provider = config.providers.get(&job.key.provider);
+        let result = match provider.filter(|it| in_time && !it.revoke_url.is_empty()) {
+            None => {
+                tracing::error!(
+                    "giving up on revoking this grant; revoke it at the provider by hand"
+                );
+                "gave_up"
             }
-        } else {
-            tracing::error!("giving up on revoking this grant; revoke it at the provider by hand");
-        }
+            Some(provider) => match self.revoke(provider, &job, &pending).await? {
+                Ok(Revocation::Confirmed) => "ok",
+                Ok(Revocation::UnknownToken) => {
+                    tracing::warn!("the provider does not know the token, so nothing was revoked");
+                    "unknown_token"
+                }
+                Err(Fault { code, message, retry_after, .. }) => {
+                    let told = retry_after.unwrap_or_default();
+                    let after =
+                        told.min(config.jobs.lifecycle.rate_limited.max_wait).max(run.backoff);
+                    return Ok(Outcome::Retry { after, error: format!("{code}: {message}") });
+                }
+            },
+        };
 
-        let result = if provider.is_some() { "ok" } else { "gave_up" };
         let mut tx = store::begin(pool).await?;
         revocations::erase(&mut tx, job.connection_id).await?;
-        Entry::new(&Actor::Worker, Action::Revoke, Some(&job.key))
-            .result(result)
-            .record(&mut *tx)
-            .await?;
+        let entry = Entry::new(&Actor::Worker, Action::Revoke, Some(&job.key));
+        entry.result(result).record(&mut *tx).await?;
         tx.commit().await?;
         Ok(Outcome::done(result))
+    }
+}
+
+impl Revoker {
+    /// Refreshes first if the provider wants an access token, and the one we hold is dead.
+    async fn revoke(
+        &self,
+        provider: &Provider,
+        job: &Revoke,
+        pending: &Pending,
+    ) -> anyhow::Result<Result<Revocation, Fault>> {
+        let Outbound { keeper, keyring, client, .. } = &*self.0;
+        let mut tokens = pending.secrets.open(keyring, &job.key)?;
+        let call = self.0.call(provider, &pending.params, &tokens, pending.now).await;
+        let may_renew = provider.revoke.needs_access_token() && tokens.refresh.is_some();
+        let answer = match client.revoke(&call).await {
+            Ok(Revocation::UnknownToken) if may_renew => client.renew(&call, || ready(true)).await,
+            result => return Ok(result),
+        };
+        let Some(answer) = answer.map(|it| it.answer) else {
+            return Ok(Ok(Revocation::UnknownToken));
+        };
+        revocations::update(&keeper.pool, keyring, (job.connection_id, &job.key), &answer).await?;
+        tokens.access = match answer.access {
+            Ok(access) => Some(access.token),
+            Err(fault) if fault.class == Class::Terminal => {
+                return Ok(Ok(Revocation::UnknownToken));
+            }
+            Err(fault) => return Ok(Err(fault)),
+        };
+        tokens.refresh = answer.refresh_token.or(tokens.refresh);
+        Ok(client.revoke(&self.0.call(provider, &pending.params, &tokens, pending.now).await).await)
     }
 }

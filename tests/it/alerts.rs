@@ -98,6 +98,20 @@ async fn reminders_and_the_recovery_go_in_the_thread_and_the_first_message_is_ed
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_notice_that_its_thread_refuses_goes_to_the_channel() {
+    let world = World::new("").await;
+    let (_server, client) = world.serve().await;
+    world.lose_grant(&client, NAME).await;
+    world.slack.shows("re-auth required").await;
+    world.slack.refuse([Reply::new(
+        200,
+        json!({ "ok": false, "error": "restricted_action_thread_locked" }),
+    )]);
+    world.connect(&client, NAME).await;
+    assert_eq!(world.slack.shows("recovered").await["thread_ts"], Value::Null);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_burst_becomes_a_digest_at_slacks_pace() {
     let world = World::new("jobs.alert.min_gap = '1s'").await;
     world.import("a", 120, true);

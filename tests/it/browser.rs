@@ -10,6 +10,18 @@ async fn log_in_at_provider(browser: &Chromium, login: &str) {
     browser.click("Sign-in").await;
 }
 
+/// Set SCREENSHOTS to a folder to keep the pictures.
+async fn assert_fits(browser: &Chromium, name: &str, expected: &str) {
+    assert!(!browser.shows(expected).await.contains("access-secret"));
+    let scratch = TempDir::new().unwrap();
+    let folder = std::env::var("SCREENSHOTS").unwrap_or(scratch.path().display().to_string());
+    for width in ["380", "1200"] {
+        let page =
+            browser.order("screenshot", &format!("{folder}/{name}-{width}.png"), width).await;
+        assert_eq!(page["overflows"], false, "{name} at {width}");
+    }
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn an_operator_goes_from_the_alert_to_a_working_token_in_two_clicks() {
     let front = Relay::new(Vec::new()).await;
@@ -58,13 +70,18 @@ async fn an_operator_goes_from_the_alert_to_a_working_token_in_two_clicks() {
         .await;
     assert_eq!(client.queue().await[0]["status"], "in_progress");
     browser.click("Continue").await;
-    browser.shows("The connection works").await;
+    assert_fits(&browser, "connected", "The connection works").await;
 
     let token = client.read(name).await.expect(200);
     assert_eq!(server.owner_of(text(&token["access_token"])).await.unwrap(), "ann");
     assert_eq!(client.queue().await[0]["resolved_by"], "ann@example.com");
     browser.goto(&format!("{public_url}/admin/oauth-reauth-queue?status=resolved")).await;
     browser.shows("Resolved by ann@example.com").await;
+
+    world.execute("UPDATE regrant.connections SET identity = 'bob'").await;
+    browser.goto(&format!("{public_url}/oauth/oidc/start?tenant=acme&account=default")).await;
+    browser.click("Continue").await;
+    assert_fits(&browser, "not-connected", "Switch to the other account").await;
 
     let stranger = Chromium::start().await;
     stranger.goto(&format!("{public_url}/admin/sign-in/oidc")).await;
@@ -116,26 +133,18 @@ async fn the_demos_revoked_grant_can_be_fixed_in_the_browser() {
     demo.stop().await;
 }
 
-/// Set SCREENSHOTS to a folder to keep the pictures.
 #[tokio::test(flavor = "multi_thread")]
 async fn every_page_fits_a_desktop_and_a_phone_empty_or_full() {
     let settings = ["salesforce", "hubspot", "google"].map(|name| {
         format!("providers.{name} = {{ client_id = 'id', token_url = '$PROVIDER', authorize_url = '$PROVIDER', validate_url = '$PROVIDER' }}\n")
     });
     let world = World::new(&(settings.concat() + "jobs.escalate.remind_after = []")).await;
-    let ((_server, client), browser, scratch) =
-        (world.serve().await, Chromium::start().await, TempDir::new().unwrap());
-    let folder = std::env::var("SCREENSHOTS").unwrap_or(scratch.path().display().to_string());
+    let ((_server, client), browser) = (world.serve().await, Chromium::start().await);
     let look = async |name: &str, path: &str, expected: &str| {
         browser
             .goto(&format!("{}{}", client.url, path.trim_start_matches("https://regrant.example")))
             .await;
-        assert!(!browser.shows(expected).await.contains("access-secret"));
-        for width in ["1200", "380"] {
-            let page =
-                browser.order("screenshot", &format!("{folder}/{name}-{width}.png"), width).await;
-            assert_eq!(page["overflows"], false, "{name} at {width}");
-        }
+        assert_fits(&browser, name, expected).await;
     };
     look("sign-in", "/", "Admin key").await;
     browser

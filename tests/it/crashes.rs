@@ -76,6 +76,43 @@ async fn a_worker_cut_off_past_its_lease_still_saves_its_answer() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_worker_whose_sockets_die_silently_saves_over_new_ones() {
+    let world = World::new(&format!("{BRISK}\ndatabase.max_connections = 3")).await;
+    let ((_api, client), cable) =
+        (world.api().await, Relay::new(vec![world.postgres.socket()]).await);
+    let _worker = Process::spawn(
+        "worker",
+        world.command(&["worker"]).env("DATABASE_URL", cable.database_url()),
+    );
+    let gate = call_in_flight(&world, &client).await;
+    // So that every place in the pool is in the middle of a query.
+    let mut blocker = world.db().await;
+    sqlx::raw_sql("BEGIN; LOCK apalis.jobs").execute(&mut blocker).await.unwrap();
+    let waiting = "SELECT FROM pg_locks WHERE NOT granted";
+    until("the whole pool waits", async || world.rows(waiting).await.len() >= 3).await;
+    cable.strand();
+    drop(blocker);
+    gate.open();
+    client.sees(NAME, "version", 2).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_worker_that_has_lost_its_lease_sends_no_further_request() {
+    let world = World::new(&format!("{BRISK}\nproviders.crm.client_auth = 'auto'")).await;
+    let ((server, client), gate) = (world.serve().await, Gate::default());
+    world.connect(&client, NAME).await;
+    // This answer calls for a second request, in the other auth style.
+    world.provider.script("a", [Step::error(401, "invalid_client").held(&gate)]);
+    client.refresh(NAME).await;
+    world.provider.called("a", 1).await;
+    world.execute("UPDATE regrant.connections SET lease_id = gen_random_uuid(), lease_until = now() + interval '1 h'").await;
+    pause(1000).await;
+    gate.open();
+    server.logs("the lease was taken over before the request was sent").await;
+    assert_eq!(world.provider.calls("a").len(), 1);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_provider_that_drips_or_floods_is_cut_off_and_its_refresh_token_kept() {
     for (filler, gap) in [(" ".to_owned(), 100), (" ".repeat(100_000), 1)] {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();

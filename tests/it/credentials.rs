@@ -100,6 +100,45 @@ async fn a_revocation_is_retried_and_reconnecting_cancels_it() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_grant_that_is_revoked_by_its_access_token_is_refreshed_if_that_is_dead() {
+    let endpoint = Recorder::new(Reply::new(500, "")).await;
+    let world = World::new(&format!(
+        "providers.crm = {{ revoke_url = '{}', revoke.auth = 'bearer' }}",
+        endpoint.url
+    ))
+    .await;
+    endpoint.answer_with(|request| match request.header("authorization") {
+        "Bearer access-secret.a.2" => Reply::new(200, ""),
+        _ => Reply::new(401, ""),
+    });
+    let (_server, client) = world.serve().await;
+    for name in [NAME, "acme/crm/dead"] {
+        world.connect(&client, name).await;
+        world.provider.revoke("dead");
+        client.delete(name).await.expect(204);
+    }
+    world.counts("audit_log WHERE action = 'revoke' AND (account_id, result) IN (('a', 'ok'), ('dead', 'unknown_token'))", 2).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_worker_with_the_new_secret_resumes_what_one_with_the_old_gave_up_on() {
+    let mut world = World::new("").await;
+    world.provider.intercept(|request| (request.form()["client_secret"] != "new").then(refusal));
+    let with_old_secret = world.serve().await;
+    world.configure("providers.crm.client_secret = 'new'");
+    let mut first_with_new = world.start("worker");
+    first_with_new.logs("worker started").await;
+    pause(1000).await;
+    first_with_new.stop().await;
+    world.import("a", 1, true);
+    world.counts("oauth_reauth_queue", 1).await;
+    drop(with_old_secret);
+
+    let _server = world.serve().await;
+    world.counts("tokens WHERE status = 'active' AND version = 2", 1).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_service_account_corrects_its_clock_and_meta_trades_its_token() {
     let endpoint = Recorder::new(Reply::new(500, "")).await;
     let world = World::new(&format!(

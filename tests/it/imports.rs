@@ -102,6 +102,10 @@ async fn a_bad_row_is_named_without_its_secrets_and_nothing_is_stored() {
             .failure(1),
         "cut short",
     );
+    assert_has(
+        &import(&world, CLEAN.replace("expires_at", "expiry"), &[]).failure(1),
+        "name it expires_at",
+    );
     assert_has(&import(&world, CLEAN, &["--dry-run"]).success(), "added 2");
     assert_eq!(world.count("connections").await, 0);
 
@@ -110,6 +114,10 @@ async fn a_bad_row_is_named_without_its_secrets_and_nothing_is_stored() {
         &import(&world, mixed, &["--skip-bad-rows"]).success(),
         "added 2, replaced 0, kept 0, merged 1, skipped 1",
     );
+    let dated_later =
+        "tenant,provider,access_token,expires_at\nu,crm,at,\nu,sales,at,2031-01-02T03:04:05Z";
+    import(&world, dated_later, &[]).success();
+    assert_has(&exported(&world), "2031-01-02T03:04:05Z");
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -121,6 +129,15 @@ async fn importing_again_keeps_a_token_that_has_rotated_since() {
     assert_has(&world.run(&["import", "grants.jsonl"]).success(), "kept 1");
     assert_eq!(client.read("acme/crm/a0").await.expect(200)["version"], 2);
     assert_has(&world.run(&["import", "grants.jsonl", "--replace"]).success(), "replaced 1");
+
+    world.connect(&client, "acme/crm/b").await;
+    assert_has(&import(&world, CLEAN, &[]).success(), "added 1, replaced 0, kept 1");
+    for corrected in ["1", "2"] {
+        assert_has(
+            &import(&world, CLEAN.replace("00123", corrected), &[]).success(),
+            "replaced 1, kept 1",
+        );
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -1,19 +1,28 @@
 //! Outages and limits that affect many connections.
 
-use std::time::Duration;
+use std::{
+    sync::atomic::{AtomicBool, Ordering::SeqCst},
+    time::Duration,
+};
+
+use tokio::time::Instant;
 
 use crate::support::*;
 
 async fn assert_quiet(world: &World) {
     world.slack.shows("OAuth incident:").await;
+    // What was in flight ends. Without an incident there would be 6,000 calls.
+    world.counts("connections WHERE held_by IS NULL HAVING count(*) <= 1", 1).await;
+    let (calls, began) = (world.provider.all_calls(), Instant::now());
+    assert!(calls < 1000, "{calls} calls");
     // Far longer than two cycles.
     pause(5000).await;
     assert_eq!(
         (world.count("open_incidents").await, world.count("oauth_reauth_queue").await),
         (1, 0)
     );
-    // Without an incident there would be 6,000.
-    assert!(world.provider.all_calls() < 800, "{} calls", world.provider.all_calls());
+    let probes = world.provider.all_calls() - calls;
+    assert!(probes as u64 <= began.elapsed().as_secs() + 2, "{probes} probes, at one a second");
 }
 
 async fn assert_heals(world: &World) {
@@ -59,6 +68,40 @@ async fn a_wrong_secret_heals_once_it_is_corrected() {
     assert_has(text(&world.slack.shows("OAuth incident:").await["text"]), "client secret");
     world.file("secret", "right");
     assert_heals(&world).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_wrong_client_id_heals_once_it_is_corrected() {
+    let mut world = World::new(&format!("{SETTINGS}\nproviders.crm.client_id = 'typo'")).await;
+    world.import("a", 1000, true);
+    world.provider.intercept(|request| {
+        (request.form()["client_id"] == "typo")
+            .then(|| Reply::new(401, json!({ "error": "invalid_client" })))
+    });
+    let (mut server, _) = world.serve().await;
+    assert_quiet(&world).await;
+    server.stop().await;
+    world.configure("providers.crm.client_id = 'regrant'");
+    let _server = world.serve().await;
+    assert_heals(&world).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn one_success_in_an_outage_does_not_end_the_shelter() {
+    static LET_ONE_THROUGH: AtomicBool = AtomicBool::new(false);
+    let world = World::new(SETTINGS).await;
+    world.import("a", 20, true);
+    world
+        .provider
+        .intercept(|_| (!LET_ONE_THROUGH.swap(false, SeqCst)).then(|| Reply::new(503, "")));
+    let _server = world.serve().await;
+    world.counts("incidents WHERE confirmed", 1).await;
+    world.counts("connections WHERE held_by IS NULL HAVING count(*) <= 1", 1).await;
+    LET_ONE_THROUGH.store(true, SeqCst);
+    world.counts("incidents WHERE confirmed", 2).await;
+    world.provider.intercept(|_| None);
+    world.counts("connections WHERE status = 'active' AND version > 1", 20).await;
+    assert_eq!(world.count("oauth_reauth_queue").await, 0);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -112,7 +155,7 @@ async fn a_limit_holds_back_other_connections_only_if_it_is_the_apps() {
 async fn a_cap_on_requests_holds_across_the_fleet() {
     let world = World::new("providers.crm.max_requests_per_second = 5").await;
     world.import("a", 21, true);
-    let began = tokio::time::Instant::now();
+    let began = Instant::now();
     let _fleet = (world.serve().await, world.start("worker"));
     world.counts("connections WHERE version = 2", 21).await;
     assert!(began.elapsed() >= Duration::from_secs(4));

@@ -66,6 +66,28 @@ async fn rekey_runs_beside_the_fleet_and_can_be_resumed() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_worker_that_lacks_the_new_key_still_saves_the_rotation_it_holds() {
+    let world = World::new("").await;
+    let ((_server, client), gate) = (world.serve().await, Gate::default());
+    world.connect(&client, NAME).await;
+    world.provider.script("default", [Step::Work.held(&gate)]);
+    client.refresh(NAME).await;
+    world.provider.called("default", 1).await;
+    let with_keys =
+        |words, keys: &str| run(world.command(words).env("REGRANT_ENCRYPTION_KEYS", keys));
+    // A refused start does not bind the id to its mistaken key.
+    with_keys(&["rekey"], &NEW_KEY.replace("AAAA", "BBBB")).failure(2);
+    let both = format!("{NEW_KEY},{ENCRYPTION_KEYS}");
+    with_keys(&["rekey"], &both).success();
+    gate.open();
+    world.counts("tokens WHERE version = 2", 1).await;
+    assert_has(
+        &with_keys(&["export", "--with-secrets"], &both).success(),
+        "refresh-secret.default.2",
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn the_shim_runs_alone_under_a_role_that_cannot_see_refresh_tokens() {
     let world = World::new("").await;
     world.import("a", 1, false);
@@ -139,7 +161,7 @@ async fn the_documented_queries_run_as_the_read_only_role() {
     for query in queries {
         assert_ne!(as_analyst(query).success(), "", "{query}");
     }
-    let uncommented = "SELECT count(*) FROM information_schema.columns WHERE table_schema = 'regrant' AND table_name <> 'job_history'
+    let uncommented = "SELECT count(*) FROM information_schema.columns WHERE table_schema = 'regrant'
                        AND col_description((table_schema || '.' || table_name)::regclass, ordinal_position) IS NULL";
     assert_eq!(as_analyst(uncommented).success(), "0");
 

@@ -28,10 +28,16 @@ fn answer(held: &BTreeMap<String, Value>, request: &Request) -> Reply {
         _ if request.header("authorization") != format!("Bearer {KEY}") => {
             error(401, "unknown_account")
         }
-        ["connections"] if only(&["page", "limit"]) => Reply::new(
-            200,
-            json!({ "connections": held.values().filter(|_| query["page"] == "0").collect::<Vec<_>>() }),
-        ),
+        ["connections"] if only(&["page", "limit", "endUserId"]) => {
+            let wanted = |it: &&Value| {
+                query.get("page").is_none_or(|page| page == "0")
+                    && query.get("endUserId").is_none_or(|id| it["end_user"]["id"] == *id)
+            };
+            Reply::new(
+                200,
+                json!({ "connections": held.values().filter(wanted).collect::<Vec<_>>() }),
+            )
+        }
         ["connections", id] if only(&["provider_config_key", "refresh_token"]) => {
             match held.get(id).cloned() {
                 Some(found) if found["credentials"].is_null() => error(424, "invalid_credentials"),
@@ -57,9 +63,10 @@ fn hold(held: &Held, id: &str, created: u32, token: &str) {
         "type": "OAUTH2", "access_token": token, "refresh_token": "refresh-secret.a.1",
         "expires_at": "2999-01-01T00:00:00.000Z", "raw": { "scope": "read", "expires_in": 5 },
     });
+    let created = format!("2020-01-{created:02}T00:00:00.000+00:00");
     let connection = json!({
         "connection_id": id, "provider_config_key": "crm-app", "end_user": { "id": "acme__crm__a" }, "errors": [],
-        "created_at": format!("2030-01-{created:02}T00:00:00.000+00:00"), "connection_config": {}, "credentials": credentials,
+        "created_at": created, "created": created, "connection_config": {}, "credentials": credentials,
     });
     held.lock().unwrap().insert(id.into(), connection);
 }
@@ -162,6 +169,38 @@ async fn tokens_are_fetched_without_a_webhook_and_failures_go_through_our_cycles
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_consent_is_found_without_its_webhook_and_uses_up_its_invitation() {
+    let (world, _nango, held) = stage("jobs.nango_sync.look_every = '200ms'").await;
+    let (_server, client) = world.serve().await;
+    hold(&held, "old", 1, "one");
+    deliver(&world, &client, &webhook("old", "creation")).await;
+    held.lock().unwrap().get_mut("old").unwrap()["credentials"] = Value::Null;
+    client.refresh(NAME).await;
+    world.counts("oauth_reauth_queue", 1).await;
+
+    let link = world.run(&["connect", "acme", "crm", "a", "--email", "ann@acme.example"]).success();
+    let guest = Visitor::new(&client.url);
+    assert!(
+        guest.submit(&link, &link, &[]).await.location().starts_with("https://connect.example")
+    );
+    guest.get(&link).await.says(403, "has been used");
+    hold(&held, "new", 2, "two");
+    assert_eq!(client.read("acme/crm/a?wait=40s").await.expect(200)["access_token"], "two");
+    assert_eq!(client.queue().await[0]["resolved_by"], "ann@acme.example");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_first_webhook_does_not_bring_back_a_deleted_connection() {
+    let (world, _nango, held) = stage("").await;
+    let (_server, client) = world.serve().await;
+    hold(&held, "acme__crm__a", 1, "one");
+    client.put(NAME, json!({ "access_token": "one", "expires_in": 3600 })).await.expect(200);
+    client.delete(NAME).await.expect(204);
+    deliver(&world, &client, &webhook("acme__crm__a", "refresh")).await;
+    client.read(NAME).await.expect(404);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn with_fallback_on_we_refresh_when_nango_is_down_near_expiry() {
     let (world, nango, _) = stage("providers.crm.nango_fallback = true").await;
     let (_server, client) = world.serve().await;
@@ -175,17 +214,22 @@ async fn with_fallback_on_we_refresh_when_nango_is_down_near_expiry() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_take_over_needs_confirming_and_never_asks_nango_twice() {
     let (mut world, nango, held) = stage("").await;
+    // As `nango_fallback` leaves it: with a refresh token that Nango has replaced since.
+    world.file("stale.csv", "tenant,provider,account,refresh_token\nacme,crm,a,stale");
+    world.run(&["import", "stale.csv"]).success();
     world.configure("providers.crm.nango_integration = ''");
     world.provider.grant("a", 3600);
-    hold(&held, "some-uuid", 1, "from-nango");
+    hold(&held, "a-superseded-one", 1, "dead");
+    hold(&held, "some-uuid", 2, "from-nango");
     assert_has(&world.run(&["import", "--from-nango"]).failure(2), "--confirm-cut-over");
     for result in ["Took over 1", "kept 1"] {
         assert_has(&world.run(&["import", "--from-nango", "--confirm-cut-over"]).success(), result);
     }
     assert_eq!(nango.requests().iter().filter(|it| it.path.contains("some-uuid")).count(), 1);
     let (_server, client) = world.serve().await;
+    assert_eq!(client.read(NAME).await.expect(200)["access_token"], "from-nango");
     client.refresh(NAME).await;
-    client.sees(NAME, "version", 2).await;
+    client.sees(NAME, "version", 3).await;
 }
 
 #[test]

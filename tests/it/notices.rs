@@ -27,6 +27,9 @@ async fn a_tenants_admin_is_emailed_an_invitation() {
     Visitor::new(&client.url).get(link).await.says(200, "Connect crm");
     assert_eq!(world.count("invitations WHERE expires_at > now() + interval '2 days'").await, 1);
     assert!(!world.postgres.dump().contains(link.rsplit('=').next().unwrap()));
+
+    client.put("acme/crm/%3Cb%3E%C3%A9", json!({ "access_token": "fixed" })).await.expect(200);
+    Visitor::new(&client.url).get(link).await.says(403, "has expired");
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -81,6 +81,26 @@ async fn a_static_key_is_served_and_its_revocation_is_noticed() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_token_that_an_unwell_api_refused_recovers_by_itself_or_by_a_test() {
+    for (look_again_after, by_hand) in [("['2s', '8s', '30s']", false), ("[]", true)] {
+        let more = format!(
+            "providers.crm.grant = 'static'\njobs.validate.look_again_after = {look_again_after}"
+        );
+        let (world, endpoint, _server, client) = validating(Reply::new(401, ""), &more).await;
+        let test =
+            async || client.post("/admin/connections/acme/crm/a/validate", "").await.expect(200);
+        assert_eq!(test().await["outcome"], "invalid");
+        world.counts("oauth_reauth_queue", 1).await;
+        endpoint.answer_in_turn([Reply::new(200, "{}")]);
+        if by_hand {
+            assert_eq!(test().await["outcome"], "valid");
+        }
+        world.counts("oauth_reauth_queue WHERE status = 'resolved'", 1).await;
+        assert_eq!(client.read(NAME).await.expect(200)["version"], 1);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn any_number_of_reports_make_one_refresh() {
     let world = World::new("").await;
     let (_server, client) = world.serve().await;

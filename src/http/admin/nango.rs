@@ -15,8 +15,7 @@ use crate::{
     },
     lifecycle::{AccountId, ConnectionKey, ProviderName, TenantId},
     provider::nango::{self, ConnectLink, Nango},
-    queue::jobs::NangoSync,
-    store::{self, audit::Actor, listing::Page},
+    store::{audit::Actor, listing::Page},
     text::one_line,
 };
 
@@ -41,7 +40,9 @@ impl Api {
             )));
         }
         let id = nango::connection_id(key).map_err(ApiError::BadRequest)?;
-        Ok(nango.connect_link(&id, name, &provider.nango_integration).await?)
+        let link = nango.connect_link(&id, name, &provider.nango_integration).await?;
+        self.keeper.enqueue_nango_sync(key.clone(), None).await?;
+        Ok(link)
     }
 
     /// The connection of ours that one of Nango's stands behind, if any.
@@ -74,12 +75,7 @@ pub async fn webhook(
         .ours(key, text("/providerConfigKey"))
         .filter(|_| text("/type") == "auth" && !made_nothing)
     {
-        let mut tx = store::begin(&api.keeper.pool).await?;
-        let now = store::now(&mut tx).await?;
-        let job =
-            NangoSync { key, nango_id: one_line(text("/connectionId"), 255), received_at: now };
-        api.keeper.queue.push(&mut tx, job, now).await?;
-        tx.commit().await?;
+        api.keeper.enqueue_nango_sync(key, Some(one_line(text("/connectionId"), 255))).await?;
     }
     Ok(ACCEPTED)
 }

@@ -29,6 +29,8 @@ use crate::{
     ticket::Ticket,
 };
 
+const USED: &str = "this invitation has been used; ask for a new one if you need it";
+
 /// Someone who may consent for the connection in the URL: an operator, or an invitation's holder.
 pub struct Applicant {
     flow: Flow,
@@ -74,7 +76,7 @@ impl FromRequestParts<Shared> for Applicant {
                 );
             }
             Some(invitation) if invitation.used => {
-                return refuse("this invitation has been used; ask for a new one if you need it");
+                return refuse(USED);
             }
             Some(invitation) if invitation.expired => {
                 return refuse("this invitation has expired; ask for a new one");
@@ -122,6 +124,19 @@ impl Api {
         }
     }
 
+    /// The consent ends at Nango, out of our sight, so an invitation is used up here.
+    async fn hand_over_to_nango(&self, flow: &Flow) -> Result<url::Url, ApiError> {
+        let link = self.nango_link(&flow.key, None).await?.connect_link;
+        let url =
+            link.parse().map_err(|_| ApiError::Upstream("Nango's link is not a URL".into()))?;
+        match flow.invitation_id {
+            Some(id) if !consents::use_invitation(&self.keeper.pool, id).await? => {
+                Err(ApiError::Forbidden(USED))
+            }
+            _ => Ok(url),
+        }
+    }
+
     /// Begins the flow, unless the person has yet to confirm it or to fill something in.
     async fn lead_to_provider(
         &self,
@@ -153,8 +168,7 @@ impl Api {
             .begin_consent(&flow, &browser.ticket, self.config().consent.flow_lifetime)
             .await?;
         let url = match provider.is_nangos() {
-            true => url::Url::parse(&self.nango_link(&flow.key, None).await?.connect_link)
-                .map_err(|_| ApiError::Upstream("Nango's link is not a URL".into()))?,
+            true => self.hand_over_to_nango(&flow).await?,
             false => {
                 let call = outbound.client.call(provider, &flow.params, &carried, now);
                 call.authorize_url(&self.authorization(provider, browser, &state))

@@ -251,3 +251,24 @@ fn an_incident_counts_nothing_and_a_connection_joins_only_one_streak() {
     assert!(!life.fail_cycle().contains(&Effect::JoinStreak));
     assert_eq!(life.status(), Status::NeedsReauth);
 }
+
+#[test]
+fn a_connection_that_an_outage_excuses_starts_afresh() {
+    let mut life = Life::new(Some(HOUR));
+    life.fail_cycle();
+    life.on(Event::Excused);
+    assert!(life.fail_cycle().contains(&Effect::JoinStreak));
+    assert_eq!(life.status(), Status::RefreshFailing);
+}
+
+#[test]
+fn a_server_error_that_says_when_to_return_is_obeyed() {
+    let told = |seconds| Fault { retry_after: Some(secs(seconds)), ..fault(Class::Transient) };
+    let mut life = Life::new(Some(HOUR));
+    life.fail(told(10));
+    assert_eq!(life.next(), Some(3010));
+    life.fail(told(500));
+    assert_eq!(life.state.next_refresh_at(), Some(life.began + secs(3510)));
+    assert_eq!((life.run_job(), life.next()), (vec![], Some(3510)));
+    life.succeed(Some(HOUR));
+}

@@ -12,6 +12,7 @@ impl Step<'_> {
     pub(super) fn failed(&mut self, fault: Fault, took: Duration, in_incident: bool) {
         let action = self.context.policy.action(fault.class);
         let retry_after = fault.retry_after;
+        let told_until = retry_after.map(|wait| self.context.end_of_wait(Some(wait)));
         let was_probe = mem::take(&mut self.state.trouble.probing);
         self.close_intent(fault.in_doubt);
         let fault = self.blame_lost_rotation(fault);
@@ -22,8 +23,12 @@ impl Step<'_> {
             _ if self.needs_person() => self.need_person(),
             Action::NeedsReauth => self.need_person(),
             _ if in_incident => self.wait_out_incident(was_probe),
-            Action::Retry => self.retry(took),
+            Action::Retry => self.retry(took, told_until),
             Action::EndCycle => self.end_cycle(),
+        }
+        // A 503 may say when to come back too, though it spends an attempt.
+        if action == Action::Retry && !self.needs_person() {
+            self.state.trouble.not_before = told_until;
         }
     }
 
@@ -69,10 +74,12 @@ impl Step<'_> {
         self.state.trouble.last_failure = Some(failure);
     }
 
-    fn retry(&mut self, took: Duration) {
+    fn retry(&mut self, took: Duration, told_until: Option<Timestamp>) {
         let policy = self.context.policy;
         let attempts = self.state.trouble.attempts + 1;
-        let pause = backoff(policy.backoff, policy.max_backoff, attempts);
+        let told = told_until.and_then(|until| (until - self.now).to_std().ok());
+        let pause =
+            backoff(policy.backoff, policy.max_backoff, attempts).max(told.unwrap_or_default());
         let spent = self.state.trouble.cycle_spent + took + pause;
         if let Some(until) = self.replay_held_until(self.now + pause) {
             // A provider that hangs gets no further than this with a rotating grant.
@@ -115,6 +122,11 @@ impl Step<'_> {
             self.state.health = Health::RefreshFailing;
         }
         self.state.next = Next::Scheduled(later.unwrap_or(self.now));
+    }
+
+    pub(super) fn excused(&mut self) {
+        self.state.trouble.suspected = false;
+        self.state.trouble.failed_cycles = 0;
     }
 
     fn join_streak(&mut self) {

@@ -63,6 +63,8 @@ impl State {
             Event::Failed { fault, took, in_incident } => step.failed(fault, took, in_incident),
             Event::Superseded { in_doubt } => step.close_intent(in_doubt),
             Event::Invalid { fault, again } => step.invalid(fault, again),
+            Event::Valid => step.valid(),
+            Event::Excused => step.excused(),
             Event::Asked(Asker::Operator) => step.asked_by_operator(),
             Event::Asked(Asker::Caller) => step.rejected_by_caller(),
             Event::Asked(Asker::Probe) => step.probe(),

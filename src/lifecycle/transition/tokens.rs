@@ -36,6 +36,12 @@ impl Step<'_> {
         self.recover(self.now + self.context.policy.min_gap);
     }
 
+    pub(super) fn valid(&mut self) {
+        if self.state.is_stopped_by_validation() {
+            self.recover(self.now);
+        }
+    }
+
     pub(super) fn rotated(&mut self) {
         self.state.rotates = true;
         self.state.trouble.in_doubt_since = None;

@@ -1,9 +1,6 @@
 //! Three workers, two schedulers and two api processes, and the faults that befall them.
 
-use std::{
-    collections::HashSet,
-    sync::{Arc, Mutex},
-};
+use std::sync::{Arc, Mutex};
 
 use nix::sys::signal::Signal;
 use rand::{RngExt, rngs::StdRng};
@@ -44,7 +41,8 @@ pub struct Fleet {
     pub apis: Arc<Mutex<[Option<Client>; 2]>>,
     /// Workers that got `kill -9`, and when.
     pub killed: Vec<(String, Instant)>,
-    pub ever_stalled: HashSet<String>,
+    /// Workers that were paused or cut off, and until when.
+    pub woke: Vec<(String, Instant)>,
 }
 
 impl Fleet {
@@ -54,7 +52,7 @@ impl Fleet {
             started: 0,
             apis: Arc::default(),
             killed: Vec::new(),
-            ever_stalled: HashSet::new(),
+            woke: Vec::new(),
         };
         for place in 0..ROLES.len() {
             let member = fleet.launch(world, place).await;
@@ -95,7 +93,6 @@ impl Fleet {
                 return world.postgres.start().await;
             }
             Fault::Pause | Fault::Cut => {
-                self.ever_stalled.insert(member.name.clone());
                 for (signal, cut, wait) in
                     [(Signal::SIGSTOP, true, length), (Signal::SIGCONT, false, 0)]
                 {
@@ -105,7 +102,7 @@ impl Fleet {
                     }
                     pause(wait).await;
                 }
-                return;
+                return self.woke.push((member.name.clone(), Instant::now()));
             }
             Fault::Terminate => member.process.stop().await,
             Fault::Kill | Fault::KillAnotherRole => {

@@ -13,6 +13,7 @@ use crate::support::{
 };
 
 pub const TOKEN_LIFE: Duration = Duration::from_secs(48);
+pub const REPLAY_WINDOW: Duration = Duration::from_secs(30);
 
 /// One rotation.
 pub struct Issue {
@@ -21,11 +22,13 @@ pub struct Issue {
     pub to: String,
     /// A read has returned its access token, so it was committed.
     pub was_served: bool,
+    /// When its refresh token was first used.
+    spent_at: Option<Instant>,
 }
 
 #[derive(Default)]
 pub struct Grant {
-    /// It answers an old refresh token with the current pair. Otherwise that revokes the grant.
+    /// A spent refresh token works for `REPLAY_WINDOW` more. Otherwise it revokes the grant.
     pub has_window: bool,
     pub issues: Vec<Issue>,
     pub lost: bool,
@@ -36,8 +39,8 @@ pub struct Grant {
 #[derive(Default)]
 pub struct Book {
     pub grants: Vec<Grant>,
-    /// A grant, and the two processes that called for it at once.
-    pub overlaps: Vec<(usize, [String; 2])>,
+    /// A grant, the two processes that called for it at once, and when.
+    pub overlaps: Vec<(usize, [String; 2], Instant)>,
     pub forgiven_replays: usize,
 }
 
@@ -58,7 +61,12 @@ pub fn numbers(token: &str) -> (usize, usize) {
 
 impl Grant {
     pub fn issue(&mut self, to: &str) {
-        self.issues.push(Issue { at: Instant::now(), to: to.into(), was_served: false });
+        self.issues.push(Issue {
+            at: Instant::now(),
+            to: to.into(),
+            was_served: false,
+            spent_at: None,
+        });
     }
 
     pub fn current_pair(&self, number: usize) -> Value {
@@ -76,14 +84,20 @@ impl Ledger {
     fn receive(&self, number: usize, serial: usize, caller: &str) -> Reply {
         let Book { grants, overlaps, forgiven_replays } = &mut *self.book();
         let grant = &mut grants[number];
-        overlaps.extend(grant.callers.iter().map(|other| (number, [other.clone(), caller.into()])));
+        overlaps.extend(
+            grant
+                .callers
+                .iter()
+                .map(|other| (number, [other.clone(), caller.into()], Instant::now())),
+        );
         grant.callers.push(caller.into());
-        let is_current = serial + 1 == grant.issues.len();
-        grant.lost |= !is_current && !grant.has_window;
+        let spent_at = grant.issues[serial].spent_at;
+        grant.issues[serial].spent_at.get_or_insert_with(Instant::now);
+        grant.lost |= spent_at.is_some_and(|at| !grant.has_window || at.elapsed() > REPLAY_WINDOW);
         if grant.lost {
             return Reply::new(400, json!({ "error": "invalid_grant" }));
         }
-        *forgiven_replays += usize::from(!is_current);
+        *forgiven_replays += usize::from(spent_at.is_some());
         // A forgiven replay gets a new pair too, and the one that was never saved stays valid.
         grant.issue(caller);
         Reply::new(200, grant.current_pair(number))

@@ -15,7 +15,7 @@ use tokio::time::Instant;
 
 use self::{
     fleet::{FAULTS, Fleet},
-    ledger::{Grant, Ledger, TOKEN_LIFE, numbers},
+    ledger::{Grant, Ledger, REPLAY_WINDOW, TOKEN_LIFE, numbers},
 };
 use crate::support::*;
 
@@ -76,9 +76,10 @@ async fn no_fault_loses_a_grant_that_could_be_kept() {
         "client_id = 'id', token_url = '{}', rotates = true, refresh_token_idle = '4s'",
         stub::serve(ledger.clone(), None).await
     );
+    let window = REPLAY_WINDOW.as_secs();
     let mut world = World::new(&format!(
         "providers.strict = {{ {common} }}
-         providers.forgiving = {{ {common}, replay_window = '1h' }}
+         providers.forgiving = {{ {common}, replay_window = '{window}s' }}
          jobs.refresh = {{ lease = '1500ms', orphaned_after = '2s', request_timeout = '1m' }}
          jobs.alert.digest_at = 1000
          jobs.alert.busy_after = 1000"
@@ -142,14 +143,17 @@ fn judge(ledger: &Ledger, fleet: &Fleet, reads: &Reads, faults: usize) -> Vec<us
         reads.bad.len(),
     );
     assert!(reads.good > 0 && reads.bad.is_empty(), "{:?}", reads.bad);
-    for (number, callers) in &book.overlaps {
+    for (number, callers, at) in &book.overlaps {
         // A worker can stall between its last look at the lease and its send. Only where replays
         // are allowed can a successor be calling by the time that it wakes.
-        let woke_late = book.grants[*number].has_window
-            && callers.iter().any(|it| fleet.ever_stalled.contains(it));
+        let just_woke = |(name, woke): &(String, Instant)| {
+            callers.contains(name) && *at + IN_TRANSIT > *woke && *at < *woke + 2 * IN_TRANSIT
+        };
+        let woke_late = book.grants[*number].has_window && fleet.woke.iter().any(just_woke);
         assert!(woke_late, "two refreshes of grant {number} overlapped: {callers:?}");
     }
     for (number, grant) in &lost {
+        assert!(!grant.has_window, "grant {number} was lost in spite of its replay window");
         let last = grant.issues.last().unwrap();
         let died_holding_it = |(name, at): &(String, Instant)| {
             *name == last.to && last.at < *at + IN_TRANSIT && *at < last.at + TOKEN_LIFE / 4

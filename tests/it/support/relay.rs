@@ -19,6 +19,7 @@ pub struct Relay {
     /// Each new connection goes to the next of these.
     targets: watch::Sender<Vec<Target>>,
     cut: watch::Sender<bool>,
+    stranded: watch::Sender<()>,
 }
 
 impl Relay {
@@ -28,25 +29,27 @@ impl Relay {
             port: listener.local_addr().unwrap().port(),
             targets: watch::Sender::new(targets),
             cut: watch::Sender::new(false),
+            stranded: watch::Sender::new(()),
         };
         let (targets, cut) = (relay.targets.subscribe(), relay.cut.subscribe());
+        let stranded = relay.stranded.clone();
         tokio::spawn(async move {
             for turn in 0.. {
                 let (client, _) = listener.accept().await.unwrap();
                 client.set_nodelay(true).unwrap();
-                let (all, cut) = (targets.borrow().clone(), cut.clone());
+                let (all, faults) = (targets.borrow().clone(), (cut.clone(), stranded.subscribe()));
                 tokio::spawn(async move {
                     match &all[turn % all.len()] {
                         Target::Url(url) => {
                             pipe(
                                 client,
                                 TcpStream::connect(url.trim_start_matches("http://")).await.ok()?,
-                                cut,
+                                faults,
                             )
                             .await
                         }
                         Target::Socket(path) => {
-                            pipe(client, UnixStream::connect(path).await.ok()?, cut).await
+                            pipe(client, UnixStream::connect(path).await.ok()?, faults).await
                         }
                     }
                 });
@@ -64,6 +67,11 @@ impl Relay {
         self.cut.send_replace(cut);
     }
 
+    /// Open connections never carry another byte, and are not closed. New ones work.
+    pub fn strand(&self) {
+        self.stranded.send_replace(());
+    }
+
     pub fn database_url(&self) -> String {
         format!("postgres://owner@127.0.0.1:{}/regrant?sslmode=disable", self.port)
     }
@@ -72,13 +80,14 @@ impl Relay {
 async fn pipe(
     mut client: TcpStream,
     mut server: impl AsyncRead + AsyncWrite + Unpin,
-    mut cut: watch::Receiver<bool>,
+    (mut cut, mut stranded): (watch::Receiver<bool>, watch::Receiver<()>),
 ) -> Option<()> {
     let mut copying = std::pin::pin!(copy_bidirectional(&mut client, &mut server));
     loop {
         cut.wait_for(|cut| !cut).await.ok()?;
         tokio::select! {
             biased;
+            _ = stranded.changed() => return std::future::pending().await,
             changed = cut.changed() => changed.ok()?,
             _ = &mut copying => return None,
         }
