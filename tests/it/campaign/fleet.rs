@@ -6,6 +6,7 @@ use nix::sys::signal::Signal;
 use rand::{RngExt, rngs::StdRng};
 use tokio::time::Instant;
 
+use super::ledger::Ledger;
 use crate::support::*;
 
 const ROLES: [&str; 7] = ["worker", "worker", "worker", "scheduler", "scheduler", "api", "api"];
@@ -39,8 +40,10 @@ pub struct Fleet {
     members: Vec<Member>,
     started: usize,
     pub apis: Arc<Mutex<[Option<Client>; 2]>>,
-    /// Workers that got `kill -9`, and when.
+    /// Workers that got `kill -9`, and the time up to which they had saved all that they got.
     pub killed: Vec<(String, Instant)>,
+    /// Calls for grants with no replay window that a kill has cut off, and that nobody has made up for.
+    pub doomed: usize,
     /// Workers that were paused or cut off, and until when.
     pub woke: Vec<(String, Instant)>,
 }
@@ -52,6 +55,7 @@ impl Fleet {
             started: 0,
             apis: Arc::default(),
             killed: Vec::new(),
+            doomed: 0,
             woke: Vec::new(),
         };
         for place in 0..ROLES.len() {
@@ -78,12 +82,29 @@ impl Fleet {
         Member { name, process, cable }
     }
 
-    /// Returns once the fault is over. The longer ones outlast the lease and a takeover.
-    pub async fn suffer(&mut self, world: &mut World, fault: Fault, random: &mut StdRng) {
-        let length = random.random_range(300..4500);
-        let place = match fault {
-            Fault::KillAnotherRole => random.random_range(3..ROLES.len()),
-            _ => random.random_range(0..3),
+    /// Strikes while calls are in flight, and returns once the fault is over.
+    pub async fn suffer(
+        &mut self,
+        world: &mut World,
+        ledger: &Ledger,
+        fault: Fault,
+        random: &mut StdRng,
+    ) {
+        // Most outlast the lease and a takeover.
+        let length = random.random_range(300..9000).min(4500);
+        let workers: Vec<&str> = self.members[..3].iter().map(|it| it.name.as_str()).collect();
+        let began = Instant::now();
+        if let Fault::Kill = fault {
+            // So that the kill cannot be blamed for an answer that an earlier fault lost.
+            until("earlier answers are saved", async || ledger.book().saved_up_to(began, &workers))
+                .await;
+        }
+        let (place, calls) = match fault {
+            Fault::KillAnotherRole => (random.random_range(3..ROLES.len()), 0),
+            _ => {
+                until_some("a call is in flight", async || ledger.book().most_exposed(&workers))
+                    .await
+            }
         };
         let member = &mut self.members[place];
         match fault {
@@ -111,7 +132,8 @@ impl Fleet {
                 }
                 member.process.signal(Signal::SIGKILL);
                 member.process.exit().await;
-                self.killed.push((member.name.clone(), Instant::now()));
+                self.killed.push((member.name.clone(), began));
+                self.doomed += calls;
             }
         }
         self.members[place] = self.launch(world, place).await;

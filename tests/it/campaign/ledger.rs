@@ -45,6 +45,26 @@ pub struct Book {
 }
 
 impl Book {
+    /// The worker that waits for the most answers which cannot be asked for again, and how many.
+    pub fn most_exposed(&self, workers: &[&str]) -> Option<(usize, usize)> {
+        let strict = || self.grants.iter().filter(|grant| !grant.has_window && !grant.lost);
+        let calls = |name: &&str| {
+            strict().filter(|grant| grant.callers.iter().any(|it| it == name)).count()
+        };
+        workers
+            .iter()
+            .map(calls)
+            .enumerate()
+            .filter(|(_, calls)| *calls > 0)
+            .max_by_key(|(_, calls)| *calls)
+    }
+
+    /// Every pair that these workers got before `time` has been used since, and so was saved.
+    pub fn saved_up_to(&self, time: Instant, workers: &[&str]) -> bool {
+        let mut newest = self.grants.iter().filter_map(|grant| grant.issues.last());
+        newest.all(|issue| issue.at > time || !workers.contains(&issue.to.as_str()))
+    }
+
     pub fn refreshes(&self) -> usize {
         self.grants.iter().map(|grant| grant.issues.len() - 1).sum()
     }

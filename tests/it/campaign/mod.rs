@@ -5,7 +5,7 @@ mod fleet;
 mod ledger;
 
 use std::{
-    env,
+    env, mem,
     sync::{Arc, Mutex},
     time::Duration,
 };
@@ -19,19 +19,30 @@ use self::{
 };
 use crate::support::*;
 
-/// A request that a worker sent just before its death can arrive just after.
+/// How long a request that a worker was about to send may take to arrive.
 const IN_TRANSIT: Duration = Duration::from_secs(1);
 
 fn setting(name: &str, default: usize) -> usize {
     env::var(format!("CAMPAIGN_{name}")).map_or(default, |value| value.parse().unwrap())
 }
 
-fn name_of(number: usize) -> String {
-    format!(
-        "t{}/{}/{number}",
-        number % 7,
-        if number.is_multiple_of(2) { "strict" } else { "forgiving" }
-    )
+fn name_of(ledger: &Ledger, number: usize) -> String {
+    let provider = if ledger.book().grants[number].has_window { "forgiving" } else { "strict" };
+    format!("t{}/{provider}/{number}", number % 7)
+}
+
+async fn connect(fleet: &Fleet, ledger: &Ledger, has_window: bool) {
+    let (mut grant, number) = (Grant::default(), ledger.book().grants.len());
+    grant.has_window = has_window;
+    grant.issue("consent");
+    let pair = grant.current_pair(number);
+    ledger.book().grants.push(grant);
+    let admin = fleet.apis.lock().unwrap()[0].clone().unwrap();
+    let name = name_of(ledger, number);
+    until("the api is ready", async || admin.get("/readyz").await.status == 200).await;
+    admin.put(&name, pair).await.expect(200);
+    // Spreads the refreshes over time.
+    pause(30).await;
 }
 
 #[derive(Default)]
@@ -45,14 +56,17 @@ async fn keep_reading(
     ledger: Ledger,
     reads: Arc<Mutex<Reads>>,
 ) {
-    let (count, http) = (ledger.book().grants.len(), http());
+    let http = http();
     for turn in 0.. {
         pause(15).await;
+        let count = ledger.book().grants.len();
         let (number, Some(api)) = (turn / 2 % count, apis.lock().unwrap()[turn % 2].clone()) else {
             continue;
         };
-        let (asked_at, request) =
-            (Instant::now(), http.get(format!("{}/v1/tokens/{}", api.url, name_of(number))));
+        let (asked_at, request) = (
+            Instant::now(),
+            http.get(format!("{}/v1/tokens/{}", api.url, name_of(&ledger, number))),
+        );
         let Ok(response) = request.bearer_auth(&api.key).send().await else { continue };
         let body: Value =
             serde_json::from_slice(&response.bytes().await.unwrap_or_default()).unwrap_or_default();
@@ -86,14 +100,8 @@ async fn no_fault_loses_a_grant_that_could_be_kept() {
     ))
     .await;
     let mut fleet = Fleet::start(&world).await;
-    let admin = fleet.apis.lock().unwrap()[0].clone().unwrap();
     for number in 0..grants {
-        let mut grant = Grant::default();
-        grant.has_window = number % 2 == 1;
-        grant.issue("consent");
-        let pair = grant.current_pair(number);
-        ledger.book().grants.push(grant);
-        admin.put(&name_of(number), pair).await.expect(200);
+        connect(&fleet, &ledger, number % 2 == 1).await;
     }
     let reads = Arc::<Mutex<Reads>>::default();
     let reader =
@@ -105,7 +113,10 @@ async fn no_fault_loses_a_grant_that_could_be_kept() {
         round.shuffle(&mut random);
         for fault in round {
             pause(random.random_range(100..900)).await;
-            fleet.suffer(&mut world, fault, &mut random).await;
+            fleet.suffer(&mut world, &ledger, fault, &mut random).await;
+            for _ in 0..mem::take(&mut fleet.doomed) {
+                connect(&fleet, &ledger, false).await;
+            }
         }
         faults += round.len();
     }
@@ -155,9 +166,8 @@ fn judge(ledger: &Ledger, fleet: &Fleet, reads: &Reads, faults: usize) -> Vec<us
     for (number, grant) in &lost {
         assert!(!grant.has_window, "grant {number} was lost in spite of its replay window");
         let last = grant.issues.last().unwrap();
-        let died_holding_it = |(name, at): &(String, Instant)| {
-            *name == last.to && last.at < *at + IN_TRANSIT && *at < last.at + TOKEN_LIFE / 4
-        };
+        let died_holding_it =
+            |(name, saved_up_to): &(String, Instant)| *name == last.to && last.at > *saved_up_to;
         assert!(
             !last.was_served && fleet.killed.iter().any(died_holding_it),
             "grant {number} was lost, and not to kill -9"
