@@ -59,10 +59,12 @@ impl Book {
             .max_by_key(|(_, calls)| *calls)
     }
 
-    /// Every pair that these workers got before `time` has been used since, and so was saved.
+    /// Every pair that these workers got before `time` has since been used, served or lost.
     pub fn saved_up_to(&self, time: Instant, workers: &[&str]) -> bool {
-        let mut newest = self.grants.iter().filter_map(|grant| grant.issues.last());
-        newest.all(|issue| issue.at > time || !workers.contains(&issue.to.as_str()))
+        let mut newest = self.grants.iter().filter(|it| !it.lost).filter_map(|it| it.issues.last());
+        newest.all(|issue| {
+            issue.at > time || issue.was_served || !workers.contains(&issue.to.as_str())
+        })
     }
 
     pub fn refreshes(&self) -> usize {
