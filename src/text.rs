@@ -39,6 +39,21 @@ pub fn suggestion<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> 
     }
 }
 
+/// serde names Rust's types, which mean nothing to whoever wrote the value.
+pub fn without_type_names(problem: &str) -> String {
+    let Some((start, expected)) = problem.rsplit_once("expected ") else { return problem.into() };
+    let plain = match expected {
+        "i32" | "i64" => "a whole number",
+        "u16" => "a whole number from 0 to 65535",
+        "u32" | "u64" | "usize" => "a whole number, 0 or more",
+        "a nonzero u16" => "a whole number from 1 to 65535",
+        "a nonzero u32" => "a whole number, 1 or more",
+        "f64" => "a number",
+        other => other,
+    };
+    format!("{start}expected {plain}")
+}
+
 /// "45 s", "12 min", "3 h 5 min", "2 d 4 h".
 pub fn span(seconds: f64) -> String {
     let two = |big, big_unit, small, small_unit| match small {
@@ -60,6 +75,11 @@ pub fn rfc3339(time: Timestamp) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn an_error_names_no_rust_type() {
+        assert_eq!(without_type_names("version: expected i64"), "version: expected a whole number");
+    }
 
     #[test]
     fn a_line_has_no_breaks_and_is_cut_between_characters() {

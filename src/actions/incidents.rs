@@ -103,9 +103,11 @@ impl Keeper {
                 self.apply_to_all(&suspects, Event::Excused).await?;
             }
             let mut tx = store::begin(&self.pool).await?;
-            let escalated = incidents::settle(&mut tx, &incident).await?;
-            self.apply_to(&mut tx, &escalated, Event::Asked(Asker::Repair)).await?;
-            tx.commit().await?;
+            if incidents::settle(&mut tx, &incident).await? {
+                let escalated = incidents::escalated(&mut tx, &incident).await?;
+                self.apply_to(&mut tx, &escalated, Event::Asked(Asker::Repair)).await?;
+                tx.commit().await?;
+            }
         }
         Ok(())
     }

@@ -1,6 +1,6 @@
 //! A grant from outside, and the checks that it passes before anything is stored.
 
-use std::time::Duration;
+use std::{ops::Range, time::Duration};
 
 use secrecy::{ExposeSecret, SecretString};
 use serde::{Deserialize, de::IgnoredAny};
@@ -14,6 +14,8 @@ use crate::{
 const LONGEST_TOKEN: usize = 64 * 1024;
 const LONGEST_WORD: usize = 255;
 const DEEPEST_EXTRA: usize = 16;
+/// From 2023 to 2036. As a lifetime, one of these would keep a dead token served for years.
+const LIKELY_DATES: Range<f64> = 1.7e9..2.1e9;
 
 /// A provider's own token answer fits this. An unknown field is refused, because a misspelt
 /// `refresh_token` would store a grant that dies within the hour.
@@ -278,6 +280,9 @@ fn instant(field: &str, text: Option<String>) -> Result<Option<Expiry>, String> 
 fn lifetime(field: &str, value: Option<Value>) -> Result<Option<Expiry>, String> {
     match value.map(|value| value.as_f64().or_else(|| value.as_str()?.parse().ok())) {
         None => Ok(None),
+        Some(Some(seconds)) if LIKELY_DATES.contains(&seconds) => {
+            refuse(field, "looks like seconds since 1970, and must be seconds from now")
+        }
         Some(Some(seconds)) if seconds.is_finite() => Ok(Some(Expiry::In(
             Duration::from_secs_f64(seconds.clamp(0.0, duration::LONGEST.as_secs_f64()).abs()),
         ))),

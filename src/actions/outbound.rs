@@ -116,10 +116,11 @@ impl Outbound {
     async fn resume(&self, provider: &ProviderName, fingerprint: &[u8]) -> anyhow::Result<()> {
         let pool = &self.keeper.pool;
         self.styles().retain(|(name, _), _| name != provider);
-        if clients::fingerprint(pool, provider).await?.as_deref() != Some(fingerprint) {
+        let is_news = clients::fingerprint(pool, provider).await?.as_deref() != Some(fingerprint);
+        if is_news {
             clients::set_fingerprint(pool, provider, fingerprint).await?;
         }
-        let stopped = clients::stopped(pool, provider).await?;
+        let stopped = clients::stopped(pool, provider, is_news).await?;
         Ok(self.keeper.apply_to_all(&stopped, Event::Asked(Asker::Repair)).await?)
     }
 }

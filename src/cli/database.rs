@@ -117,6 +117,12 @@ impl Database {
         }
     }
 
+    /// None unless it is the private database.
+    pub fn psql_flags(&self) -> Option<String> {
+        let folder = self.private.as_ref().and(self.options.get_socket())?;
+        Some(format!("-h '{}' -U {} -d postgres", folder.display(), self.options.get_username()))
+    }
+
     pub async fn migrate(&self) -> anyhow::Result<()> {
         schema::migrate(self.connect().await?).await
     }

@@ -90,6 +90,12 @@ async fn examine(
 ) -> anyhow::Result<()> {
     let pool = database.checked().await?;
     findings.add(Level::Ok, "database and schema");
+    if let Some(flags) = database.psql_flags() {
+        findings.add(
+            Level::Note,
+            format!("it is private; while regrant runs, reach it with: psql {flags}"),
+        );
+    }
     if let Some(keyring) = findings.check("encryption keys", database.verified_keyring().await)
         && let old @ 1.. = secrets::rows_to_rekey(pool, &keyring).await?
     {
@@ -111,6 +117,12 @@ async fn examine(
     let vitals = fleet::vitals(pool, config.monitor.overdue_after).await?;
     for (passes, found) in vitals.checks() {
         findings.add(if passes { Level::Ok } else { Level::Fail }, found);
+    }
+    if let count @ 1.. = fleet::in_doubt(pool).await? {
+        findings.add(
+            Level::Note,
+            format!("refreshes in doubt: {count}; see in_doubt_since in connection_health"),
+        );
     }
     for open in incidents::list_open(pool).await? {
         findings.add(

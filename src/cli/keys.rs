@@ -52,6 +52,9 @@ fn name(text: &str) -> Result<String, String> {
 pub async fn run(pool: &PgPool, command: Command) -> anyhow::Result<()> {
     match command {
         Command::Create { role, tenants, name } => {
+            if let Some(tenant) = tenants.iter().find(|it| it.as_str().contains(',')) {
+                eprintln!("note: {tenant} is taken as one tenant's name; repeat --tenant for more");
+            }
             let tenants = Tenants::from(Some(tenants).filter(|tenants| !tenants.is_empty()));
             let key = api_keys::create(pool, role, &tenants, name.as_deref()).await?;
             output::line(key.expose_secret())

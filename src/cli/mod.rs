@@ -94,7 +94,7 @@ enum Command {
         #[command(flatten)]
         name: Name,
         /// The variable to put it in
-        #[arg(long, default_value = "ACCESS_TOKEN", value_name = "NAME")]
+        #[arg(long, default_value = "ACCESS_TOKEN", value_parser = token::variable_name, value_name = "NAME")]
         env: String,
         #[arg(last = true, required = true)]
         command: Vec<OsString>,

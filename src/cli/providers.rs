@@ -24,7 +24,7 @@ pub enum Command {
         #[arg(long, hide = true)]
         markdown: bool,
     },
-    /// Print a template
+    /// Print a template, or the one that a configured provider uses
     Show {
         template: String,
         /// With the templates that it extends laid under it
@@ -103,7 +103,13 @@ pub fn run(
                 },
             )
         }
-        Command::Show { template, json } => {
+        Command::Show { mut template, json } => {
+            if catalogue::template(&template).is_none()
+                && let Ok(name) = template.parse()
+                && let Some(provider) = load()?.providers.get(&name)
+            {
+                template.clone_from(&provider.template);
+            }
             let resolved = templates::resolve(&template).map_err(ConfigError)?;
             if json {
                 output::json(&resolved)

@@ -44,6 +44,11 @@ pub async fn print(config: &Config, connection: Name) -> anyhow::Result<()> {
     output::line(fetch(config, connection.key(config)).await?.expose_secret())
 }
 
+pub fn variable_name(text: &str) -> Result<String, &'static str> {
+    let is_name = !text.is_empty() && text.chars().all(|c| c.is_ascii_alphanumeric() || c == '_');
+    is_name.then(|| text.to_owned()).ok_or("must be letters, digits and underscores")
+}
+
 /// Becomes the command, so that its signals and exit code are the caller's to see.
 pub async fn exec(
     config: &Config,

@@ -11,7 +11,7 @@ use super::{
     ConfigError,
     source::{KeyPath, Sources},
 };
-use crate::text::suggestion;
+use crate::text::{suggestion, without_type_names};
 
 /// Parses a file that is compiled in.
 pub fn built_in(text: &str) -> Table {
@@ -93,7 +93,11 @@ impl<'a> Section<'a> {
                 _ => None,
             });
             let path: KeyPath = self.path.iter().cloned().chain(keys).collect();
-            ConfigError(format!("{}: {}", self.sources.describe(&path), error.inner().message()))
+            ConfigError(format!(
+                "{}: {}",
+                self.sources.describe(&path),
+                without_type_names(error.inner().message())
+            ))
         })
     }
 

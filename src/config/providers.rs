@@ -16,6 +16,7 @@ use crate::{
     lifecycle::{GrantKind, ProviderName, ProviderTraits},
     net::Endpoint,
     provider::{Credentials, Provider, Providers, SigningKey, catalogue, placeholders},
+    text::suggestion,
 };
 
 /// Placeholders that need no declaring. Only the first may be in a URL.
@@ -95,10 +96,13 @@ fn provider(section: &Section) -> Result<Provider, ConfigError> {
         true => provider.nango_fallback,
         false => provider.traits.grant != GrantKind::Static,
     };
-    for (key, value) in [("client_id", &provider.client_id), ("token_url", &provider.token_url)] {
-        if calls_provider && value.is_empty() {
-            return Err(section.error(key, "is required"));
-        }
+    if calls_provider && provider.client_id.is_empty() {
+        return Err(section.error("client_id", "is required"));
+    }
+    if calls_provider && provider.token_url.is_empty() {
+        let is_near = |id: &&str| strsim::damerau_levenshtein(id, provider.name.as_str()) == 1;
+        let hint = suggestion(provider.name.as_str(), catalogue::ids().filter(is_near));
+        return Err(section.error("token_url", format!("is required without a template{hint}")));
     }
     if provider.extra_fields.iter().any(|field| field.to_lowercase().ends_with("token")) {
         return Err(section.error("extra_fields", "must not name a token: they are not encrypted"));

@@ -34,7 +34,8 @@ pub(super) fn apply<'a>(name: &str, written: Section<'a>) -> Result<Section<'a>,
         Some(Value::String(_)) | None => "oauth2",
         Some(_) => return Err(written.error("template", "must be a string")),
     };
-    let mut template = resolve(id).map_err(|problem| written.error("template", problem))?;
+    let id = id.to_owned();
+    let mut template = resolve(&id).map_err(|problem| written.error("template", problem))?;
     if id != name {
         template.remove("aliases");
     }
@@ -55,6 +56,7 @@ pub(super) fn apply<'a>(name: &str, written: Section<'a>) -> Result<Section<'a>,
     });
     Ok(section.over(built_in(catalogue::PLAIN))?.map(|mut table| {
         table.insert("name".into(), name.into());
+        table.insert("template".into(), id.into());
         table
     }))
 }

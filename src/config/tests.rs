@@ -49,6 +49,10 @@ fn a_mistake_is_given_with_its_line_and_key() {
         ("listen = '8470'", "line 1: listen: \"8470\" is not an address"),
         ("slack = 'x'", "line 1: slack: must be a table"),
         ("[slack]\nbot_token = 'x'", "line 1: slack.channel: is required"),
+        (
+            "[providers.gogle]\nclient_id = 'x'",
+            "line 1: providers.gogle.token_url: is required without a template; did you mean `google`?",
+        ),
         ("[providers.crm]\nclient_id = 'x'", "line 1: providers.crm.token_url: is required"),
         (
             "[providers.g]\ntemplate = 'gogle'",

@@ -9,7 +9,10 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::error::ApiError;
-use crate::{store::listing::PageRequest, text::one_line};
+use crate::{
+    store::listing::PageRequest,
+    text::{one_line, without_type_names},
+};
 
 pub const LARGEST_BODY: usize = 256 * 1024;
 const LONGEST_UPLOAD: std::time::Duration = std::time::Duration::from_secs(4);
@@ -67,7 +70,7 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
             }
         };
         serde_path_to_error::deserialize(value).map(Self).map_err(|error| {
-            let problem = without_the_value(error.inner().to_string());
+            let problem = without_type_names(&without_the_value(error.inner().to_string()));
             let message = match error.path().to_string() {
                 path if path == "." || problem.starts_with("unknown field") => problem,
                 path => format!("{path}: {problem}"),

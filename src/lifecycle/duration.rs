@@ -9,6 +9,10 @@ pub const LONGEST: Duration = Duration::from_secs(10 * 365 * 24 * 60 * 60);
 const SHORTEST: Duration = Duration::from_millis(1);
 
 pub fn parse(text: &str) -> Result<Duration, String> {
+    // To humantime this is months.
+    if text.split(|c: char| !c.is_alphabetic()).any(|unit| unit == "M") {
+        return Err(format!("{text:?} is ambiguous; write m for minutes, or d for days"));
+    }
     match humantime::parse_duration(text) {
         Ok(duration) if (SHORTEST..=LONGEST).contains(&duration) => Ok(duration),
         Ok(_) => Err(format!("{text:?} must be between 1ms and 10 years")),
@@ -44,4 +48,15 @@ pub mod optional {
 pub fn list<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Duration>, D::Error> {
     let texts = Vec::<String>::deserialize(deserializer)?;
     texts.iter().map(|text| parse(text).map_err(D::Error::custom)).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_capital_m_is_not_taken_for_months() {
+        assert_eq!(parse("1h 5m"), Ok(Duration::from_secs(3900)));
+        assert!(parse("1h 5M").unwrap_err().contains("ambiguous"));
+    }
 }

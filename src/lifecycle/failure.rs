@@ -8,6 +8,8 @@ use super::Timestamp;
 
 /// The code of a terminal failure that followed an unanswered request.
 pub const ROTATION_LOST: &str = "rotation_lost";
+/// The code of an attempt whose lease ran out. Its worker may only be slow.
+pub const WORKER_LOST: &str = "worker_lost";
 pub const SCOPE_LOST: &str = "scope_lost";
 pub const TOKEN_INVALID: &str = "token_invalid";
 

@@ -15,7 +15,7 @@ mod tests;
 mod transition;
 
 pub use event::{AlertKind, Asker, Effect, Event};
-pub use failure::{Class, Failure, Fault, ROTATION_LOST, SCOPE_LOST, TOKEN_INVALID};
+pub use failure::{Class, Failure, Fault, ROTATION_LOST, SCOPE_LOST, TOKEN_INVALID, WORKER_LOST};
 pub use names::{AccountId, ConnectionId, ConnectionKey, InvalidName, ProviderName, TenantId};
 pub use policy::{Action, GrantKind, Policy, ProviderTraits, backoff};
 pub use schedule::expiry_after;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Context, GrantKind, State, Timestamp, Token, duration};
+use super::{Context, GrantKind, State, Timestamp, Token, WORKER_LOST, duration};
 
 /// However near the expiry, a second cycle waits this long, or an outage of a few seconds would
 /// fail both cycles and summon a person.
@@ -77,7 +77,10 @@ impl Context<'_> {
         let replay = match state.token.expires_at {
             Some(expiry) => {
                 let last_quarter = lifetime(&state.token, expiry) / 4;
-                expiry - self.policy.replay_before_expiry.min(last_quarter)
+                let usual = expiry - self.policy.replay_before_expiry.min(last_quarter);
+                // However late it is, a holder that may yet save gets half of the time that is left.
+                let lost = state.trouble.last_failure.as_ref().filter(|it| it.code == WORKER_LOST);
+                lost.map_or(usual, |lost| usual.max(lost.at + (expiry - lost.at) / 2))
             }
             None => doubt + self.policy.unknown_lifetime_every,
         };

@@ -14,6 +14,7 @@ pub type Pairs = BTreeMap<String, String>;
 #[derive(Deserialize)]
 pub struct Provider {
     pub name: ProviderName,
+    pub template: String,
     pub title: String,
     pub unconfirmed: String,
     pub aliases: Vec<ProviderName>,

@@ -58,10 +58,14 @@ pub async fn refusing(pool: &PgPool) -> Result<Vec<ProviderName>> {
 }
 
 /// The connections that such a refusal has stopped.
-pub async fn stopped(pool: &PgPool, provider: &ProviderName) -> Result<Vec<ConnectionId>> {
+pub async fn stopped(
+    pool: &PgPool,
+    provider: &ProviderName,
+    still_trying_too: bool,
+) -> Result<Vec<ConnectionId>> {
     let sql = "SELECT id FROM regrant.connections
-               WHERE status <> 'active' AND provider = $1 AND client_id IS NULL
+               WHERE status <> 'active' AND (status = 'needs_reauth' OR $2) AND provider = $1 AND client_id IS NULL
                  AND trouble #>> '{last_failure,class}' = 'client_error'
                ORDER BY id";
-    Ok(sqlx::query_scalar(sql).bind(provider).fetch_all(pool).await?)
+    Ok(sqlx::query_scalar(sql).bind(provider).bind(still_trying_too).fetch_all(pool).await?)
 }

@@ -133,3 +133,9 @@ pub async fn providers_in_use(pool: &PgPool) -> Result<Vec<(crate::lifecycle::Pr
         .fetch_all(pool)
         .await?)
 }
+
+/// Connections whose last refresh went unanswered, and may have been rotated.
+pub async fn in_doubt(pool: &PgPool) -> Result<i64> {
+    let sql = "SELECT count(*) FROM regrant.connection_health WHERE in_doubt_since IS NOT NULL AND status <> 'needs_reauth'";
+    Ok(sqlx::query_scalar(sql).fetch_one(pool).await?)
+}

@@ -132,19 +132,24 @@ pub async fn unsettled(pool: &PgPool) -> Result<Vec<Unsettled>> {
     Ok(sqlx::query_as(sql).fetch_all(pool).await?)
 }
 
-/// The connections whose failures counted towards it.
+/// The connections whose failures counted towards it, and that need no person.
 pub async fn suspects(pool: &PgPool, incident: &Unsettled) -> Result<Vec<ConnectionId>> {
     let sql = "SELECT id FROM regrant.connections
-               WHERE circuit = $1 AND trouble -> 'suspected' = 'true' ORDER BY id";
+               WHERE circuit = $1 AND status <> 'needs_reauth' AND trouble -> 'suspected' = 'true' ORDER BY id";
     Ok(sqlx::query_scalar(sql).bind(&incident.circuit).fetch_all(pool).await?)
 }
 
-/// Marks it settled, and returns the connections that it had sent to a person. Only once.
-pub async fn settle(db: &mut PgConnection, incident: &Unsettled) -> Result<Vec<ConnectionId>> {
-    let sql = "WITH settled AS (UPDATE regrant.incidents SET settled = true WHERE id = $1 AND NOT settled RETURNING 1)
-               SELECT id FROM regrant.connections, settled
-               WHERE circuit = $2 AND status = 'needs_reauth' AND needs_reauth_at >= $3
+/// The connections that it had sent to a person.
+pub async fn escalated(db: &mut PgConnection, incident: &Unsettled) -> Result<Vec<ConnectionId>> {
+    let sql = "SELECT id FROM regrant.connections
+               WHERE circuit = $1 AND status = 'needs_reauth' AND needs_reauth_at >= $2
                  AND trouble #>> '{last_failure,class}' <> 'terminal'";
-    let query = sqlx::query_scalar(sql).bind(incident.id).bind(&incident.circuit);
-    Ok(query.bind(incident.failing_since).fetch_all(db).await?)
+    let query = sqlx::query_scalar(sql).bind(&incident.circuit).bind(incident.failing_since);
+    Ok(query.fetch_all(db).await?)
+}
+
+/// False if another scheduler has settled it.
+pub async fn settle(db: &mut PgConnection, incident: &Unsettled) -> Result<bool> {
+    let sql = "UPDATE regrant.incidents SET settled = true WHERE id = $1 AND NOT settled";
+    Ok(sqlx::query(sql).bind(incident.id).execute(db).await?.rows_affected() == 1)
 }

@@ -35,7 +35,7 @@ pub mod tokens;
 use std::{io, time::Duration};
 
 use sqlx::{
-    ConnectOptions, Connection, PgConnection, PgPool, Postgres, Transaction,
+    ConnectOptions, Connection, Executor, PgConnection, PgPool, Postgres, Transaction,
     postgres::{PgConnectOptions, PgPoolOptions},
 };
 use tokio::time::timeout;
@@ -70,6 +70,14 @@ pub fn pool(options: PgConnectOptions, max_connections: u32) -> PgPool {
     PgPoolOptions::new()
         .max_connections(max_connections)
         .acquire_timeout(ACQUIRE_TIMEOUT)
+        // So that the server ends a query which we have given up, even while it waits for a lock.
+        // Some platforms refuse the setting, and do without.
+        .after_connect(|connection, _| {
+            Box::pin(async {
+                let _ = connection.execute("SET client_connection_check_interval = '2s'").await;
+                Ok(())
+            })
+        })
         // A ping costs as much as a read, and a connection in constant use is known to be alive.
         .test_before_acquire(false)
         .before_acquire(|connection, since| {

@@ -127,7 +127,7 @@ pub fn grant(
     let (tenant, provider) = (name(Column::Tenant)?, name(Column::Provider)?);
     let account = if has_account { name(Column::Account)? } else { "default".into() };
     // Neither is quoted: with columns out of place, either could be a token.
-    let known = [provider.clone(), provider.to_lowercase()]
+    let known = [provider.clone(), provider.trim().to_lowercase()]
         .iter()
         .find_map(|name| providers.get(&name.parse().ok()?));
     let names =

@@ -48,7 +48,7 @@ impl Source {
             io::copy(&mut file, &mut copy)?;
             file = copy;
         }
-        let unicode = unicode_form(&mut file)?;
+        let unicode = unicode_form(&mut file, code_page.is_some())?;
         let encoding = unicode.or(code_page).unwrap_or(WINDOWS_1252);
         Ok(Self {
             size: file.metadata()?.len(),
@@ -99,7 +99,7 @@ impl Iterator for Rows<'_> {
 }
 
 /// None if it is in some code page.
-fn unicode_form(file: &mut File) -> anyhow::Result<Option<&'static Encoding>> {
+fn unicode_form(file: &mut File, has_code_page: bool) -> anyhow::Result<Option<&'static Encoding>> {
     let mut head = Vec::new();
     file.rewind()?;
     file.take(4).read_to_end(&mut head)?;
@@ -113,17 +113,23 @@ fn unicode_form(file: &mut File) -> anyhow::Result<Option<&'static Encoding>> {
         [0xEF, 0xBB, 0xBF, ..] => return Ok(Some(UTF_8)),
         _ => {}
     }
-    // A character may straddle two reads, so what is left of one is kept for the next.
-    let mut pending = head;
-    loop {
-        let read = file.take(HEAD).read_to_end(&mut pending)?;
-        match str::from_utf8(&pending) {
-            Ok(_) if read == 0 => return Ok(Some(UTF_8)),
-            Ok(_) => pending.clear(),
-            Err(error) if error.error_len().is_none() && read > 0 => {
-                drop(pending.drain(..error.valid_up_to()))
-            }
-            Err(_) => return Ok(None),
+    file.rewind()?;
+    let (good, bad) = count_beyond_ascii(file)?;
+    // One damaged byte must fail its own row, and not garble every other row's accents.
+    Ok((bad == 0 || (good >= bad && !has_code_page)).then_some(UTF_8))
+}
+
+/// How many characters that are not ASCII are valid UTF-8, and how many are not.
+fn count_beyond_ascii(mut bytes: impl Read) -> io::Result<(usize, usize)> {
+    let (mut good, mut bad, mut piece) = (0, 0, Vec::new());
+    while bytes.by_ref().take(HEAD).read_to_end(&mut piece)? > 0 {
+        // A character may straddle two reads, so what follows the last ASCII byte waits for the next.
+        let whole = piece.iter().rposition(u8::is_ascii).map_or(piece.len(), |last| last + 1);
+        for chunk in piece[..whole].utf8_chunks() {
+            good += chunk.valid().chars().filter(|c| !c.is_ascii()).count();
+            bad += usize::from(!chunk.invalid().is_empty());
         }
+        piece.drain(..whole);
     }
+    Ok((good, bad + usize::from(str::from_utf8(&piece).is_err())))
 }

@@ -1,6 +1,8 @@
 //! Revokes a deleted connection's grant at its provider, then erases its secrets.
 
-use std::{future::ready, sync::Arc};
+use std::sync::Arc;
+
+use anyhow::{Context, ensure};
 
 use crate::{
     actions::Outbound,
@@ -69,13 +71,15 @@ impl Revoker {
         let mut tokens = pending.secrets.open(keyring, &job.key)?;
         let call = self.0.call(provider, &pending.params, &tokens, pending.now).await;
         let may_renew = provider.revoke.needs_access_token() && tokens.refresh.is_some();
+        let still_wanted = || async {
+            matches!(revocations::find(&keeper.pool, job.connection_id).await, Ok(Some(_)))
+        };
         let answer = match client.revoke(&call).await {
-            Ok(Revocation::UnknownToken) if may_renew => client.renew(&call, || ready(true)).await,
+            Ok(Revocation::UnknownToken) if may_renew => client.renew(&call, still_wanted).await,
             result => return Ok(result),
         };
-        let Some(answer) = answer.map(|it| it.answer) else {
-            return Ok(Ok(Revocation::UnknownToken));
-        };
+        // The next run sees that it was cancelled, if it was.
+        let answer = answer.context("it may have been cancelled")?.answer;
         revocations::update(&keeper.pool, keyring, (job.connection_id, &job.key), &answer).await?;
         tokens.access = match answer.access {
             Ok(access) => Some(access.token),
@@ -84,6 +88,7 @@ impl Revoker {
             }
             Err(fault) => return Ok(Err(fault)),
         };
+        ensure!(still_wanted().await, "it may have been cancelled");
         tokens.refresh = answer.refresh_token.or(tokens.refresh);
         Ok(client.revoke(&self.0.call(provider, &pending.params, &tokens, pending.now).await).await)
     }

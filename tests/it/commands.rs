@@ -73,6 +73,12 @@ fn init_writes_a_config_that_loads_and_never_overwrites_one() {
     assert_has(&here(&["providers", "list"]).success(), "salesforce-sandbox");
     assert_has(&here(&["providers", "show", "hubspot"]).success(), "oauth/2026-03/token");
     assert_has(&here(&["init"]).failure(1), "exists");
+    std::fs::write(
+        folder.path().join("regrant.toml"),
+        "providers.crm = { template = 'zoom', client_id = 'id' }",
+    )
+    .unwrap();
+    assert_has(&here(&["providers", "show", "crm"]).success(), "zoom.us");
     assert_has(&here(&["completions", "zsh"]).success(), "#compdef regrant");
 }
 

@@ -47,6 +47,7 @@ async fn a_killed_workers_rotation_is_in_doubt_and_then_blamed_on_nobody() {
     );
     client.read(NAME).await.expect(200);
     assert_eq!(world.provider.calls("a").len(), 1);
+    assert_has(&world.run(&["doctor"]).stdout, "refreshes in doubt: 1");
 
     client.refresh(NAME).await;
     world

@@ -125,14 +125,21 @@ async fn five_broken_connections_among_healthy_ones_reach_the_queue() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn connections_that_the_outage_had_escalated_get_one_more_try() {
-    let world = World::new("jobs.escalate.remind_after = ['1s', '1h']").await;
-    world.provider.intercept(|_| Some(Reply::new(503, "")));
-    let _server = world.serve().await;
+    let wrong_host = Recorder::new(Reply::new(503, "")).await;
+    let mut world = World::new(&format!(
+        "jobs.escalate.remind_after = ['1s', '1h']\nproviders.crm.token_url = '{}'",
+        wrong_host.url
+    ))
+    .await;
+    let (mut server, _) = world.serve().await;
     world.import("early", 2, true);
     world.counts("oauth_reauth_queue", 2).await;
     world.import("late", 10, true);
     world.slack.shows("the incident is still open").await;
-    world.provider.intercept(|_| None);
+    world.counts("incidents WHERE confirmed", 1).await;
+    server.stop().await;
+    world.configure("providers.crm.token_url = '$PROVIDER/token'");
+    let _server = world.serve().await;
     world.counts("connections WHERE status = 'active' AND version = 2", 12).await;
     assert_eq!(world.count("oauth_reauth_queue WHERE status <> 'resolved'").await, 0);
 }

@@ -171,6 +171,17 @@ fn a_dead_workers_intent_puts_the_refresh_in_doubt() {
 }
 
 #[test]
+fn a_holder_that_stalls_in_the_last_minute_still_gets_time_to_save() {
+    let mut life = Life::new(Some(HOUR));
+    (life.state.rotates, life.now) = (true, life.began + secs(3540));
+    assert_eq!(life.run_job(), [Effect::CallProvider]);
+    life.now += secs(20);
+    life.run_job();
+    assert_eq!(life.next(), Some(3580));
+    assert_eq!(life.run_job(), [Effect::CallProvider]);
+}
+
+#[test]
 fn a_refresh_that_was_asked_for_outlives_one_that_was_under_way() {
     let mut life = Life::new(Some(HOUR));
     life.run_job();
@@ -271,4 +282,11 @@ fn a_server_error_that_says_when_to_return_is_obeyed() {
     assert_eq!(life.state.next_refresh_at(), Some(life.began + secs(3510)));
     assert_eq!((life.run_job(), life.next()), (vec![], Some(3510)));
     life.succeed(Some(HOUR));
+
+    // The second cycle is five minutes off, and an operator need wait only as long as was told.
+    life.fail(told(40));
+    assert_eq!(
+        (life.on(Event::Asked(Asker::Operator)), life.state.next),
+        (vec![], Next::Scheduled(life.now + secs(40)))
+    );
 }

@@ -3,13 +3,13 @@
 use std::time::Duration;
 
 use super::Step;
-use crate::lifecycle::{Ask, Class, Effect, Fault, Next, Timestamp};
+use crate::lifecycle::{Ask, Class, Effect, Fault, Next, Timestamp, WORKER_LOST};
 
 impl Step<'_> {
     pub(super) fn due(&mut self) {
         if self.state.sent_at.is_some() {
             let message = "the worker stopped before it saved the provider's answer";
-            self.failed(Fault::unanswered("worker_lost", message), Duration::ZERO, false);
+            self.failed(Fault::unanswered(WORKER_LOST, message), Duration::ZERO, false);
         } else if !self.state.token.renewable {
             self.check_unrenewable();
         } else if let Some(until) = self.limited_until() {
@@ -67,9 +67,12 @@ impl Step<'_> {
     }
 
     fn attempt_now(&mut self) {
-        let under_way = matches!(self.state.next, Next::Queued(at) if at <= self.now);
-        if !under_way && self.limited_until().is_none() {
-            self.enqueue_attempt(self.now);
+        match (self.state.next, self.limited_until()) {
+            (Next::Queued(at), limit) if at <= self.now || limit.is_some() => {}
+            (next, Some(until)) => {
+                self.state.next = Next::Scheduled(next.at().map_or(until, |at| at.min(until)));
+            }
+            (_, None) => self.enqueue_attempt(self.now),
         }
     }
 

@@ -26,8 +26,8 @@ impl Step<'_> {
             Action::Retry => self.retry(took, told_until),
             Action::EndCycle => self.end_cycle(),
         }
-        // A 503 may say when to come back too, though it spends an attempt.
-        if action == Action::Retry && !self.needs_person() {
+        // A 503 may say when to come back too, though it spends an attempt. An incident has its own pace.
+        if action == Action::Retry && !in_incident && !self.needs_person() {
             self.state.trouble.not_before = told_until;
         }
     }

@@ -32,6 +32,8 @@ pub struct Grant {
     pub has_window: bool,
     pub issues: Vec<Issue>,
     pub lost: bool,
+    /// The request that lost it.
+    replayed: Option<(Instant, String)>,
     /// Who is waiting for an answer now.
     callers: Vec<String>,
 }
@@ -91,6 +93,21 @@ impl Grant {
         });
     }
 
+    /// What led up to a loss, in seconds from the last rotation.
+    pub fn story(&self, woke: &[(String, Instant)]) -> String {
+        let last = self.issues.last().unwrap().at;
+        let offset = |at: &Instant| (*at - last).as_secs_f32() - (last - *at).as_secs_f32();
+        let issues =
+            self.issues.iter().rev().take(3).map(|it| (it.at, format!("issued to {}", it.to)));
+        let wakes = woke
+            .iter()
+            .filter(|(_, at)| offset(at).abs() < 10.0)
+            .map(|(name, at)| (*at, format!("{name} woke")));
+        let mut events: Vec<_> = issues.chain(wakes).chain(self.replayed.clone()).collect();
+        events.sort();
+        events.iter().map(|(at, what)| format!("{:+.1} {what}; ", offset(at))).collect()
+    }
+
     pub fn current_pair(&self, number: usize) -> Value {
         let serial = self.issues.len() - 1;
         let left = TOKEN_LIFE.saturating_sub(self.issues[serial].at.elapsed()).as_secs().max(1);
@@ -117,6 +134,7 @@ impl Ledger {
         grant.issues[serial].spent_at.get_or_insert_with(Instant::now);
         grant.lost |= spent_at.is_some_and(|at| !grant.has_window || at.elapsed() > REPLAY_WINDOW);
         if grant.lost {
+            grant.replayed.get_or_insert((Instant::now(), format!("replayed by {caller}")));
             return Reply::new(400, json!({ "error": "invalid_grant" }));
         }
         *forgiven_replays += usize::from(spent_at.is_some());

@@ -170,7 +170,8 @@ fn judge(ledger: &Ledger, fleet: &Fleet, reads: &Reads, faults: usize) -> Vec<us
             |(name, saved_up_to): &(String, Instant)| *name == last.to && last.at > *saved_up_to;
         assert!(
             !last.was_served && fleet.killed.iter().any(died_holding_it),
-            "grant {number} was lost, and not to kill -9"
+            "grant {number} was lost, and not to kill -9: {}",
+            grant.story(&fleet.woke)
         );
     }
     lost.into_iter().map(|(number, _)| number).collect()
