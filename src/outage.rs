@@ -45,6 +45,20 @@ impl Outage {
             }
         }
     }
+
+    /// Tries for as long as it takes.
+    pub async fn until_it_lands<T, E, F>(mut self, work: impl Fn() -> F) -> T
+    where
+        E: Into<anyhow::Error>,
+        F: Future<Output = Result<T, E>>,
+    {
+        loop {
+            match self.attempt(work()).await {
+                Some(value) => return value,
+                None => sleep(RETRY_EVERY).await,
+            }
+        }
+    }
 }
 
 /// Bounds one piece of database work.

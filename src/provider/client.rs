@@ -12,6 +12,7 @@ use secrecy::SecretString;
 use super::{
     Answer, AuthStyle, Credentials, OwnClient, Params, Provider, Rules, ValidityRules,
     answer::Reader,
+    deadline::{self, Deadline, Withheld},
     refusal,
     request::{Draft, Proof},
     settings::ClientAuth,
@@ -50,6 +51,8 @@ pub struct Call<'a> {
     pub(super) now: Timestamp,
     /// What `auto` has found out before.
     pub known_style: Option<AuthStyle>,
+    /// No request leaves after this.
+    pub deadline: Option<Deadline>,
 }
 
 pub struct Exchanged {
@@ -127,7 +130,7 @@ impl TokenClient {
         let all = self.credentials.read().unwrap_or_else(PoisonError::into_inner);
         let own = tokens.own_client.as_ref().map(|client| Arc::new(client.into()));
         let client = own.or_else(|| all.get(&provider.name).cloned()).unwrap_or_default();
-        Call { provider, client, params, tokens, now, known_style: None }
+        Call { provider, client, params, tokens, now, known_style: None, deadline: None }
     }
 
     /// Asks a token endpoint. `draft` is given the time to sign with. None if `may_send` said no.
@@ -180,7 +183,10 @@ impl TokenClient {
         proof: Proof<'_>,
         now: Timestamp,
     ) -> Result<(Reply, Reader<'a>), Fault> {
-        let (request, redactor) = call.request(draft, proof, now)?;
+        let (mut request, redactor) = call.request(draft, proof, now)?;
+        if let Some(deadline) = &call.deadline {
+            deadline::enforce(&mut request, deadline);
+        }
         let error = match self.http.execute(request).await {
             Ok(response) => {
                 let reply = Reply::read(response).await;
@@ -194,6 +200,9 @@ impl TokenClient {
                     sent_at: call.now,
                 };
                 return Ok((reply, reader));
+            }
+            Err(error) if Withheld::caused(&error) => {
+                return Err(Fault::new(Class::Transient, "not_sent", Withheld.to_string()));
             }
             Err(error) => error,
         };

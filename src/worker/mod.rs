@@ -3,6 +3,7 @@
 mod alert;
 mod email;
 mod escalate;
+mod lease;
 mod nango_sync;
 mod refresh;
 mod revoke;

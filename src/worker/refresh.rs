@@ -1,27 +1,25 @@
 //! One attempt to refresh one connection: take the lease, call the provider, save the answer.
 
-use std::{future, slice, sync::Arc, time::Duration};
+use std::{slice, sync::Arc, time::Duration};
 
 use anyhow::Context;
 use tokio::time::{Instant, sleep};
 
+use super::lease::HeldLease;
 use crate::{
     actions::{Attempt, Finished, Keeper, Outbound, Start},
     batch::{Batcher, Shape},
     lifecycle::{Class, ConnectionId, Fault},
     metrics::METRICS,
-    outage::{Outage, RETRY_EVERY, in_time},
+    outage::{Outage, in_time},
     provider::{Call, Exchanged, Provider},
     queue::{Handler, JobId, Outcome, Run, jobs::RefreshAttempt},
     store::{
         connections::Busy,
-        leases::{self, LeaseId},
         pacing::{self, Turn},
     },
 };
 
-/// Two renewals in a row can fail before the lease runs out.
-const RENEWALS_PER_TERM: u32 = 3;
 /// Attempts that begin or end together share a commit. A save waits this long for company.
 const SHARED_COMMITS: Shape = Shape { lanes: 2, largest: 128, gather: Duration::from_millis(2) };
 /// Under a cap on requests, a job waits here if its turn is this near, and else in the queue.
@@ -58,10 +56,10 @@ impl Handler for Refresher {
             Start::NoCall => return Ok(Outcome::done("no call was due")),
             Start::Unreadable(error) => return Err(error.into()),
         };
-        let lease = attempt.lease;
+        let lease = HeldLease::new(self.keeper(), &attempt, began);
         tokio::select! {
-            result = self.call_and_save(provider, attempt, began) => Ok(Outcome::Done(result)),
-            never = self.keep_lease(job.connection_id, lease) => never,
+            result = self.call_and_save(provider, attempt, &lease, began) => Ok(Outcome::Done(result)),
+            never = lease.keep() => never,
         }
     }
 }
@@ -111,16 +109,20 @@ impl Refresher {
         &self,
         provider: Option<&Provider>,
         attempt: Attempt,
+        lease: &HeldLease<'_>,
         began: Instant,
     ) -> String {
         let (params, tokens) = (attempt.params.clone(), attempt.tokens.clone());
         let call = match provider {
             Some(provider) => {
-                Some(self.outbound.call(provider, &params, &tokens, attempt.sent_at).await)
+                let mut call =
+                    self.outbound.call(provider, &params, &tokens, attempt.sent_at).await;
+                call.deadline = Some(lease.deadline());
+                Some(call)
             }
             None => None,
         };
-        let Some(Exchanged { answer, style }) = self.call(call.as_ref(), &attempt, began).await
+        let Some(Exchanged { answer, style }) = self.call(call.as_ref(), &attempt, lease).await
         else {
             tracing::warn!("the lease was taken over before the request was sent");
             return "lease lost".into();
@@ -157,7 +159,7 @@ impl Refresher {
         &self,
         call: Option<&Call<'_>>,
         attempt: &Attempt,
-        began: Instant,
+        lease: &HeldLease<'_>,
     ) -> Option<Exchanged> {
         let Some(call) = call else {
             let message = "this provider is not in the worker's configuration";
@@ -174,32 +176,7 @@ impl Refresher {
                 ),
             }
         }
-        self.outbound.client.renew(call, || self.still_leased(attempt, began)).await
-    }
-
-    fn renew_every(&self) -> Duration {
-        self.keeper().config.jobs.refresh.lease / RENEWALS_PER_TERM
-    }
-
-    /// A worker that was paused must not send a token that its successor may have spent.
-    async fn still_leased(&self, attempt: &Attempt, began: Instant) -> bool {
-        began.elapsed() < self.renew_every() || self.renew(attempt.connection, attempt.lease).await
-    }
-
-    /// Never ends, so that losing the lease cannot cancel a call or its save.
-    async fn keep_lease<T>(&self, connection: ConnectionId, lease: LeaseId) -> T {
-        loop {
-            sleep(self.renew_every()).await;
-            if !self.renew(connection, lease).await {
-                return future::pending().await;
-            }
-        }
-    }
-
-    async fn renew(&self, connection: ConnectionId, lease: LeaseId) -> bool {
-        let Keeper { pool, config, .. } = self.keeper();
-        let renewal = || leases::renew(pool, connection, lease, config.jobs.refresh.lease);
-        until_it_lands(Outage::new("renew a lease"), renewal).await
+        self.outbound.client.renew(call, || lease.is_ours()).await
     }
 
     /// Tries through an outage and past a request to stop: the answer may hold the only live
@@ -220,19 +197,7 @@ impl Refresher {
                 Busy::Wait,
             )
         };
-        until_it_lands(outage, save).await == [Some(true)]
-    }
-}
-
-async fn until_it_lands<T, F: Future<Output = crate::store::Result<T>>>(
-    mut outage: Outage,
-    work: impl Fn() -> F,
-) -> T {
-    loop {
-        match outage.attempt(work()).await {
-            Some(value) => return value,
-            None => sleep(RETRY_EVERY).await,
-        }
+        outage.until_it_lands(save).await == [Some(true)]
     }
 }
 

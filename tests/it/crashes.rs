@@ -8,7 +8,7 @@ use tokio::{
     net::TcpListener,
 };
 
-use crate::support::*;
+use crate::support::{stub::Tls, *};
 
 const NAME: &str = "acme/crm/a";
 const BRISK: &str = "jobs.refresh = { lease = '2s', orphaned_after = '3s', request_timeout = '2m' }\nproviders.crm.rotates = true";
@@ -111,6 +111,33 @@ async fn a_worker_that_has_lost_its_lease_sends_no_further_request() {
     gate.open();
     server.logs("the lease was taken over before the request was sent").await;
     assert_eq!(world.provider.calls("a").len(), 1);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_request_that_is_slow_to_connect_is_sent_only_if_its_lease_still_holds() {
+    let (mut world, tls) = (World::new(BRISK).await, Tls::new());
+    let provider = stub::serve(world.provider.clone(), Some(&tls)).await;
+    let cable = Relay::new(vec![Target::Url(provider.replace("https", "http"))]).await;
+    world.file("ca.pem", &tls.certificate);
+    world.configure(&format!(
+        "tls.ca_file = 'ca.pem'\nproviders.crm.token_url = 'https://127.0.0.1:{}/token'",
+        cable.port
+    ));
+    let (_server, client) = world.serve().await;
+    cable.set_cut(true);
+    for name in ["acme/crm/kept", "acme/crm/taken"] {
+        world.connect(&client, name).await;
+        client.refresh(name).await;
+    }
+    world.counts("connections WHERE lease_id IS NOT NULL", 2).await;
+    world.execute("UPDATE regrant.connections SET lease_id = gen_random_uuid(), lease_until = now() + interval '1 h' WHERE account_id = 'taken'").await;
+    pause(2500).await;
+    cable.set_cut(false);
+    client.sees("acme/crm/kept", "version", 2).await;
+    world.counts("job_history WHERE kind = 'refresh' AND payload::text LIKE '%taken%'", 1).await;
+    assert_eq!(["kept", "taken"].map(|account| world.provider.calls(account).len()), [1, 0]);
+    let sent = &world.provider.calls("kept")[0];
+    assert_eq!(sent.header("content-length"), sent.body.len().to_string());
 }
 
 #[tokio::test(flavor = "multi_thread")]

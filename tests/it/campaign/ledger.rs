@@ -41,8 +41,8 @@ pub struct Grant {
 #[derive(Default)]
 pub struct Book {
     pub grants: Vec<Grant>,
-    /// A grant, the two processes that called for it at once, and when.
-    pub overlaps: Vec<(usize, [String; 2], Instant)>,
+    /// A grant, and the two processes that called for it at once.
+    pub overlaps: Vec<(usize, [String; 2])>,
     pub forgiven_replays: usize,
 }
 
@@ -123,12 +123,7 @@ impl Ledger {
     fn receive(&self, number: usize, serial: usize, caller: &str) -> Reply {
         let Book { grants, overlaps, forgiven_replays } = &mut *self.book();
         let grant = &mut grants[number];
-        overlaps.extend(
-            grant
-                .callers
-                .iter()
-                .map(|other| (number, [other.clone(), caller.into()], Instant::now())),
-        );
+        overlaps.extend(grant.callers.iter().map(|other| (number, [other.clone(), caller.into()])));
         grant.callers.push(caller.into());
         let spent_at = grant.issues[serial].spent_at;
         grant.issues[serial].spent_at.get_or_insert_with(Instant::now);

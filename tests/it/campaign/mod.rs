@@ -7,7 +7,6 @@ mod ledger;
 use std::{
     env, mem,
     sync::{Arc, Mutex},
-    time::Duration,
 };
 
 use rand::{RngExt, SeedableRng, rngs::StdRng, seq::SliceRandom};
@@ -18,9 +17,6 @@ use self::{
     ledger::{Grant, Ledger, REPLAY_WINDOW, TOKEN_LIFE, numbers},
 };
 use crate::support::*;
-
-/// How long a request that a worker was about to send may take to arrive.
-const IN_TRANSIT: Duration = Duration::from_secs(1);
 
 fn setting(name: &str, default: usize) -> usize {
     env::var(format!("CAMPAIGN_{name}")).map_or(default, |value| value.parse().unwrap())
@@ -154,15 +150,7 @@ fn judge(ledger: &Ledger, fleet: &Fleet, reads: &Reads, faults: usize) -> Vec<us
         reads.bad.len(),
     );
     assert!(reads.good > 0 && reads.bad.is_empty(), "{:?}", reads.bad);
-    for (number, callers, at) in &book.overlaps {
-        // A worker can stall between its last look at the lease and its send. Only where replays
-        // are allowed can a successor be calling by the time that it wakes.
-        let just_woke = |(name, woke): &(String, Instant)| {
-            callers.contains(name) && *at + IN_TRANSIT > *woke && *at < *woke + 2 * IN_TRANSIT
-        };
-        let woke_late = book.grants[*number].has_window && fleet.woke.iter().any(just_woke);
-        assert!(woke_late, "two refreshes of grant {number} overlapped: {callers:?}");
-    }
+    assert!(book.overlaps.is_empty(), "refreshes of one grant overlapped: {:?}", book.overlaps);
     for (number, grant) in &lost {
         assert!(!grant.has_window, "grant {number} was lost in spite of its replay window");
         let last = grant.issues.last().unwrap();
