@@ -11,7 +11,7 @@ use crate::support::*;
 
 const ROLES: [&str; 7] = ["worker", "worker", "worker", "scheduler", "scheduler", "api", "api"];
 
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Fault {
     Terminate,
     CrashPostgres,
@@ -30,6 +30,14 @@ pub const FAULTS: [Fault; 6] = [
     Fault::KillAnotherRole,
 ];
 
+/// A fault that is over.
+pub struct Suffered {
+    pub fault: Fault,
+    pub by: String,
+    pub began: Instant,
+    pub ended: Instant,
+}
+
 struct Member {
     name: String,
     process: Process,
@@ -40,12 +48,10 @@ pub struct Fleet {
     members: Vec<Member>,
     started: usize,
     pub apis: Arc<Mutex<[Option<Client>; 2]>>,
-    /// Workers that got `kill -9`, and the time up to which they had saved all that they got.
-    pub killed: Vec<(String, Instant)>,
+    /// A worker that was killed had saved all that it got before that fault began.
+    pub history: Vec<Suffered>,
     /// Calls for grants with no replay window that a kill has cut off, and that nobody has made up for.
     pub doomed: usize,
-    /// Workers that were paused or cut off, and until when.
-    pub woke: Vec<(String, Instant)>,
 }
 
 impl Fleet {
@@ -54,9 +60,8 @@ impl Fleet {
             members: Vec::new(),
             started: 0,
             apis: Arc::default(),
-            killed: Vec::new(),
+            history: Vec::new(),
             doomed: 0,
-            woke: Vec::new(),
         };
         for place in 0..ROLES.len() {
             let member = fleet.launch(world, place).await;
@@ -111,19 +116,16 @@ impl Fleet {
             Fault::CrashPostgres => {
                 world.postgres.crash();
                 pause(length).await;
-                return world.postgres.start().await;
+                world.postgres.start().await;
             }
-            Fault::Pause | Fault::Cut => {
-                for (signal, cut, wait) in
-                    [(Signal::SIGSTOP, true, length), (Signal::SIGCONT, false, 0)]
-                {
-                    match fault {
-                        Fault::Pause => member.process.signal(signal),
-                        _ => member.cable.set_cut(cut),
-                    }
-                    pause(wait).await;
-                }
-                return self.woke.push((member.name.clone(), Instant::now()));
+            Fault::Pause => {
+                member.process.signal(Signal::SIGSTOP);
+                pause(length).await;
+            }
+            Fault::Cut => {
+                member.cable.set_cut(true);
+                pause(length).await;
+                member.cable.set_cut(false);
             }
             Fault::Terminate => member.process.stop().await,
             Fault::Kill | Fault::KillAnotherRole => {
@@ -132,10 +134,22 @@ impl Fleet {
                 }
                 member.process.signal(Signal::SIGKILL);
                 member.process.exit().await;
-                self.killed.push((member.name.clone(), began));
                 self.doomed += calls;
             }
         }
-        self.members[place] = self.launch(world, place).await;
+        self.history.push(Suffered {
+            fault,
+            by: member.name.clone(),
+            began,
+            ended: Instant::now(),
+        });
+        match fault {
+            // Only now, so that whatever it sends on waking arrives after `ended`.
+            Fault::Pause => member.process.signal(Signal::SIGCONT),
+            Fault::CrashPostgres | Fault::Cut => {}
+            Fault::Terminate | Fault::Kill | Fault::KillAnotherRole => {
+                self.members[place] = self.launch(world, place).await;
+            }
+        }
     }
 }

@@ -1,7 +1,7 @@
 //! The campaign's provider, and its own record of what it saw.
 
 use std::{
-    sync::{Arc, Mutex, MutexGuard},
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::Duration,
 };
 
@@ -26,32 +26,40 @@ pub struct Issue {
     spent_at: Option<Instant>,
 }
 
+/// One request, as it arrived.
+#[derive(Clone)]
+pub struct Call {
+    pub at: Instant,
+    pub by: String,
+    /// Its refresh token had been used before.
+    pub is_replay: bool,
+}
+
 #[derive(Default)]
 pub struct Grant {
     /// A spent refresh token works for `REPLAY_WINDOW` more. Otherwise it revokes the grant.
     pub has_window: bool,
     pub issues: Vec<Issue>,
-    pub lost: bool,
     /// The request that lost it.
-    replayed: Option<(Instant, String)>,
-    /// Who is waiting for an answer now.
-    callers: Vec<String>,
+    pub lost_by: Option<Call>,
+    /// Those that wait for an answer now.
+    calls: Vec<Call>,
 }
 
 #[derive(Default)]
 pub struct Book {
     pub grants: Vec<Grant>,
-    /// A grant, and the two processes that called for it at once.
-    pub overlaps: Vec<(usize, [String; 2])>,
+    /// A grant, and two calls for it that were open at once.
+    pub overlaps: Vec<(usize, [Call; 2])>,
     pub forgiven_replays: usize,
 }
 
 impl Book {
     /// The worker that waits for the most answers which cannot be asked for again, and how many.
     pub fn most_exposed(&self, workers: &[&str]) -> Option<(usize, usize)> {
-        let strict = || self.grants.iter().filter(|grant| !grant.has_window && !grant.lost);
+        let strict = || self.grants.iter().filter(|grant| !grant.has_window && !grant.is_lost());
         let calls = |name: &&str| {
-            strict().filter(|grant| grant.callers.iter().any(|it| it == name)).count()
+            strict().filter(|grant| grant.calls.iter().any(|it| it.by == *name)).count()
         };
         workers
             .iter()
@@ -63,7 +71,8 @@ impl Book {
 
     /// Every pair that these workers got before `time` has since been used, served or lost.
     pub fn saved_up_to(&self, time: Instant, workers: &[&str]) -> bool {
-        let mut newest = self.grants.iter().filter(|it| !it.lost).filter_map(|it| it.issues.last());
+        let mut newest =
+            self.grants.iter().filter(|it| !it.is_lost()).filter_map(|it| it.issues.last());
         newest.all(|issue| {
             issue.at > time || issue.was_served || !workers.contains(&issue.to.as_str())
         })
@@ -93,19 +102,8 @@ impl Grant {
         });
     }
 
-    /// What led up to a loss, in seconds from the last rotation.
-    pub fn story(&self, woke: &[(String, Instant)]) -> String {
-        let last = self.issues.last().unwrap().at;
-        let offset = |at: &Instant| (*at - last).as_secs_f32() - (last - *at).as_secs_f32();
-        let issues =
-            self.issues.iter().rev().take(3).map(|it| (it.at, format!("issued to {}", it.to)));
-        let wakes = woke
-            .iter()
-            .filter(|(_, at)| offset(at).abs() < 10.0)
-            .map(|(name, at)| (*at, format!("{name} woke")));
-        let mut events: Vec<_> = issues.chain(wakes).chain(self.replayed.clone()).collect();
-        events.sort();
-        events.iter().map(|(at, what)| format!("{:+.1} {what}; ", offset(at))).collect()
+    pub fn is_lost(&self) -> bool {
+        self.lost_by.is_some()
     }
 
     pub fn current_pair(&self, number: usize) -> Value {
@@ -117,19 +115,22 @@ impl Grant {
 
 impl Ledger {
     pub fn book(&self) -> MutexGuard<'_, Book> {
-        self.0.lock().unwrap()
+        // A failed verdict poisons the lock, and further panics would bury its message.
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn receive(&self, number: usize, serial: usize, caller: &str) -> Reply {
         let Book { grants, overlaps, forgiven_replays } = &mut *self.book();
         let grant = &mut grants[number];
-        overlaps.extend(grant.callers.iter().map(|other| (number, [other.clone(), caller.into()])));
-        grant.callers.push(caller.into());
         let spent_at = grant.issues[serial].spent_at;
-        grant.issues[serial].spent_at.get_or_insert_with(Instant::now);
-        grant.lost |= spent_at.is_some_and(|at| !grant.has_window || at.elapsed() > REPLAY_WINDOW);
-        if grant.lost {
-            grant.replayed.get_or_insert((Instant::now(), format!("replayed by {caller}")));
+        let call = Call { at: Instant::now(), by: caller.into(), is_replay: spent_at.is_some() };
+        overlaps.extend(grant.calls.iter().map(|other| (number, [other.clone(), call.clone()])));
+        grant.calls.push(call.clone());
+        grant.issues[serial].spent_at.get_or_insert(call.at);
+        if spent_at.is_some_and(|at| !grant.has_window || at.elapsed() > REPLAY_WINDOW) {
+            grant.lost_by.get_or_insert(call);
+        }
+        if grant.is_lost() {
             return Reply::new(400, json!({ "error": "invalid_grant" }));
         }
         *forgiven_replays += usize::from(spent_at.is_some());
@@ -145,8 +146,8 @@ impl Handler for Ledger {
             (numbers(&request.form()["refresh_token"]), request.header("process"));
         let reply = self.receive(number, serial, caller);
         pause(50 + (number * 37 + serial * 101) as u64 % 300).await;
-        let callers = &mut self.book().grants[number].callers;
-        callers.remove(callers.iter().position(|it| it == caller)?);
+        let calls = &mut self.book().grants[number].calls;
+        calls.remove(calls.iter().position(|it| it.by == caller)?);
         Some(reply)
     }
 }

@@ -3,6 +3,7 @@
 
 mod fleet;
 mod ledger;
+mod verdict;
 
 use std::{
     env, mem,
@@ -15,6 +16,7 @@ use tokio::time::Instant;
 use self::{
     fleet::{FAULTS, Fleet},
     ledger::{Grant, Ledger, REPLAY_WINDOW, TOKEN_LIFE, numbers},
+    verdict::{Reads, judge},
 };
 use crate::support::*;
 
@@ -39,12 +41,6 @@ async fn connect(fleet: &Fleet, ledger: &Ledger, has_window: bool) {
     admin.put(&name, pair).await.expect(200);
     // Spreads the refreshes over time.
     pause(30).await;
-}
-
-#[derive(Default)]
-struct Reads {
-    good: usize,
-    bad: Vec<String>,
 }
 
 async fn keep_reading(
@@ -103,8 +99,10 @@ async fn no_fault_loses_a_grant_that_could_be_kept() {
     let reader =
         tokio::spawn(keep_reading(Arc::clone(&fleet.apis), ledger.clone(), Arc::clone(&reads)));
 
-    let (mut random, mut faults) = (StdRng::seed_from_u64(seed as u64), 0);
-    while faults < setting("FAULTS", 12) || ledger.book().refreshes() < setting("REFRESHES", 200) {
+    let mut random = StdRng::seed_from_u64(seed as u64);
+    while fleet.history.len() < setting("FAULTS", 12)
+        || ledger.book().refreshes() < setting("REFRESHES", 200)
+    {
         let mut round = FAULTS;
         round.shuffle(&mut random);
         for fault in round {
@@ -114,11 +112,10 @@ async fn no_fault_loses_a_grant_that_could_be_kept() {
                 connect(&fleet, &ledger, false).await;
             }
         }
-        faults += round.len();
     }
     let calm = Instant::now();
     let settled = |grant: &Grant| {
-        grant.lost || grant.issues.iter().rev().nth(1).is_some_and(|issue| issue.at > calm)
+        grant.is_lost() || grant.issues.iter().rev().nth(1).is_some_and(|issue| issue.at > calm)
     };
     while !ledger.book().grants.iter().all(settled) {
         assert!(calm.elapsed() < 3 * TOKEN_LIFE, "a grant is neither refreshed nor lost");
@@ -127,40 +124,9 @@ async fn no_fault_loses_a_grant_that_could_be_kept() {
     assert!(!reader.is_finished(), "the reader failed");
     reader.abort();
 
-    let lost = judge(&ledger, &fleet, &reads.lock().unwrap(), faults);
+    let lost = judge(&ledger.book(), &fleet.history, &reads.lock().unwrap());
     for number in lost {
         world.counts(&format!("oauth_reauth_queue WHERE account_id = '{number}' AND last_error LIKE 'rotation_lost%'"), 1).await;
         world.slack.shows(&format!("&account={number}\n")).await;
     }
-}
-
-/// Returns the grants that were lost in the one window that cannot be closed.
-fn judge(ledger: &Ledger, fleet: &Fleet, reads: &Reads, faults: usize) -> Vec<usize> {
-    let book = ledger.book();
-    let lost: Vec<(usize, &Grant)> =
-        book.grants.iter().enumerate().filter(|(_, grant)| grant.lost).collect();
-    println!(
-        "{faults} faults, {} refreshes, {} overlaps, {} replays inside a window, {} of {} grants lost, {} good reads, {} bad",
-        book.refreshes(),
-        book.overlaps.len(),
-        book.forgiven_replays,
-        lost.len(),
-        book.grants.len(),
-        reads.good,
-        reads.bad.len(),
-    );
-    assert!(reads.good > 0 && reads.bad.is_empty(), "{:?}", reads.bad);
-    assert!(book.overlaps.is_empty(), "refreshes of one grant overlapped: {:?}", book.overlaps);
-    for (number, grant) in &lost {
-        assert!(!grant.has_window, "grant {number} was lost in spite of its replay window");
-        let last = grant.issues.last().unwrap();
-        let died_holding_it =
-            |(name, saved_up_to): &(String, Instant)| *name == last.to && last.at > *saved_up_to;
-        assert!(
-            !last.was_served && fleet.killed.iter().any(died_holding_it),
-            "grant {number} was lost, and not to kill -9: {}",
-            grant.story(&fleet.woke)
-        );
-    }
-    lost.into_iter().map(|(number, _)| number).collect()
 }

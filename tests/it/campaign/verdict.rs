@@ -1,0 +1,84 @@
+//! Holds the provider's ledger against the faults that were dealt.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::{
+    fleet::{Fault, Suffered},
+    ledger::{Book, Call, Grant},
+};
+
+/// How soon a request that was all but written arrives, once its worker runs again.
+const IN_TRANSIT: Duration = Duration::from_millis(250);
+/// How far back a failure's story goes.
+const STORY_LENGTH: Duration = Duration::from_secs(60);
+
+#[derive(Default)]
+pub struct Reads {
+    pub good: usize,
+    pub bad: Vec<String>,
+}
+
+/// Returns the grants that were lost in the one window that cannot be closed.
+pub fn judge(book: &Book, history: &[Suffered], reads: &Reads) -> Vec<usize> {
+    let lost: Vec<(usize, &Grant)> =
+        book.grants.iter().enumerate().filter(|(_, grant)| grant.is_lost()).collect();
+    println!(
+        "{} faults, {} refreshes, {} overlaps, {} replays inside a window, {} of {} grants lost, {} good reads, {} bad",
+        history.len(),
+        book.refreshes(),
+        book.overlaps.len(),
+        book.forgiven_replays,
+        lost.len(),
+        book.grants.len(),
+        reads.good,
+        reads.bad.len(),
+    );
+    assert!(reads.good > 0 && reads.bad.is_empty(), "{:?}", reads.bad);
+    for (number, calls) in &book.overlaps {
+        let grant = &book.grants[*number];
+        println!("two calls for grant {number} overlapped: {}", story(grant, calls, history));
+        let excused = grant.has_window && calls.iter().any(|call| was_frozen(call, history));
+        assert!(excused, "two refreshes of grant {number} overlapped");
+    }
+    for (number, grant) in &lost {
+        assert!(
+            !grant.has_window && died_with_its_holder(grant, history),
+            "grant {number} was lost, and could have been kept: {}",
+            story(grant, grant.lost_by.as_slice(), history)
+        );
+    }
+    lost.into_iter().map(|(number, _)| number).collect()
+}
+
+/// Looking at the lease and writing to a socket cannot be one step. A worker that is paused
+/// between the two sends its stale request the moment that it wakes.
+fn was_frozen(call: &Call, history: &[Suffered]) -> bool {
+    let mut pauses = history.iter().filter(|it| it.fault == Fault::Pause && it.by == call.by);
+    call.is_replay && pauses.any(|it| (it.ended..it.ended + IN_TRANSIT).contains(&call.at))
+}
+
+fn died_with_its_holder(grant: &Grant, history: &[Suffered]) -> bool {
+    let last = grant.issues.last().unwrap();
+    let mut kills = history.iter().filter(|it| it.fault == Fault::Kill);
+    !last.was_served && kills.any(|kill| kill.by == last.to && last.at > kill.began)
+}
+
+/// What led up to these calls, in seconds before the last of them.
+fn story(grant: &Grant, calls: &[Call], history: &[Suffered]) -> String {
+    let end = calls.last().map_or_else(Instant::now, |call| call.at);
+    let issues = grant.issues.iter().map(|it| (it.at, format!("issued to {}", it.to)));
+    let calls = calls.iter().map(|it| (it.at, format!("{} called", it.by)));
+    let faults = history.iter().flat_map(|it| {
+        let name = format!("{:?} ({})", it.fault, it.by);
+        [(it.began, format!("{name} began")), (it.ended, format!("{name} ended"))]
+    });
+    let mut events: Vec<_> = issues.chain(calls).chain(faults).collect();
+    events.retain(|(at, _)| *at <= end && end - *at < STORY_LENGTH);
+    events.sort();
+    events
+        .iter()
+        .map(|(at, what)| format!("\n  -{:.3} {what}", (end - *at).as_secs_f32()))
+        .collect()
+}
