@@ -41,6 +41,13 @@ async function idle(): Promise<void> {
   await stop(...fleet);
 }
 
+/** The first drain, and the median rate of three: one alone may meet a checkpoint or a vacuum. */
+async function drains(): Promise<Drain> {
+  const rounds = [await drain(SMALL), await drain(SMALL), await drain(SMALL)];
+  report("refreshes a second, by round", rounds.map((it) => it.rate.toFixed(0)).join(", "));
+  return { ...rounds[0], rate: median(rounds.map((it) => it.rate)) };
+}
+
 async function main(): Promise<void> {
   await startPostgres();
   configure();
@@ -61,7 +68,7 @@ async function main(): Promise<void> {
   let first: Drain | undefined;
   if (wanted("refreshes")) {
     const bare = await baseline();
-    first = await drain(SMALL);
+    first = await drains();
     report("refreshes", `${first.rate.toFixed(0)}/s, pgbench ${bare.toFixed(0)}/s, ratio ${(first.rate / bare).toFixed(2)}`, first.rate / bare >= 0.3);
     const figure = `${(first.inOrder * 100).toFixed(1)}% in order of expiry, another provider at most ${first.canary} s late, worker ${first.megabytes.map(Math.round).join(" then ")} MB`;
     report(`${SMALL} due at once`, figure, first.inOrder > 0.95 && first.canary < 5 && first.megabytes[1] < 1.5 * first.megabytes[0]);
@@ -81,7 +88,8 @@ async function main(): Promise<void> {
   if (wanted("steady")) await steady(key, LARGE, api);
   if (first && wanted("steady")) {
     await stop(api);
-    const { rate } = await drain(Math.max(0, 500_000 - ledger.refreshes) + SMALL);
+    while (ledger.refreshes < 500_000) await drain(SMALL);
+    const { rate } = await drains();
     report("refreshes after 500,000", `${rate.toFixed(0)}/s, ratio to the first ${(rate / first.rate).toFixed(2)}`, rate / first.rate >= 0.9);
   }
 }

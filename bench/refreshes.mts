@@ -27,7 +27,7 @@ UPDATE bare SET access_token = access_token || '', refresh_token = refresh_token
 const startFleet = (): Promise<ChildProcess[]> => Promise.all([start("worker"), start("scheduler")]);
 
 export interface Drain {
-  /** Refreshes a second, over the last 100,000. */
+  /** Refreshes a second. */
   rate: number;
   /** How many of the first half to be refreshed were in the half that expires first. */
   inOrder: number;
@@ -49,7 +49,7 @@ export async function drain(count: number): Promise<Drain> {
   for (const deadline = Date.now() + count * 10; ledger.order.length < count; await sleep(100)) {
     assert(Date.now() < deadline, "the backlog did not drain");
     const done = ledger.order.length;
-    if (done >= count - 100_000) from ??= [done, Date.now()];
+    from ??= [done, Date.now()];
     if (done >= count / 10) result.megabytes[0] ||= peakMegabytes(fleet[0]);
     if (askedAt && ledger.calledAt.size === answered) {
       result.canary = Math.max(result.canary, (Date.now() - askedAt) / 1000);
