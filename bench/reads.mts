@@ -83,12 +83,22 @@ export async function manyClients(key: string, count: number): Promise<number> {
   return rate;
 }
 
-export async function oneClient(key: string, count: number): Promise<void> {
+/** The p50 of one client's lookups, in milliseconds. */
+async function bareLookup(count: number): Promise<number> {
   await pgbench(lookup(count), 1, 3, "--log");
   const log = `${folder}/${readdirSync(folder).find((name) => name.startsWith("pgbench_log"))}`;
-  const bare = median(readFileSync(log, "utf8").trim().split("\n").map((line) => Number(line.split(" ")[2]))) / 1000;
+  const times = readFileSync(log, "utf8").trim().split("\n").map((line) => Number(line.split(" ")[2]));
   rmSync(log);
-  const [constant, read] = [(await wrk(key, 1, 3)).p50, (await wrk(key, 1, 3, count)).p50];
+  return median(times) / 1000;
+}
+
+export async function oneClient(key: string, count: number): Promise<void> {
+  const rounds: [number, number, number][] = [];
+  for (let round = 0; round < ROUNDS; round += 1) {
+    rounds.push([await bareLookup(count), (await wrk(key, 1, 3)).p50, (await wrk(key, 1, 3, count)).p50]);
+  }
+  const [bare, constant, read] = [0, 1, 2].map((at) => median(rounds.map((it) => it[at])));
   const ratio = read / (bare + constant);
+  report("one client, p50 by round", rounds.map((it) => `${it[2]} ms`).join(", "));
   report("one client", `p50 ${read} ms, lookup ${bare} ms, constant answer ${constant} ms, ratio ${ratio.toFixed(2)}`, ratio < 3);
 }
