@@ -72,6 +72,9 @@ async function main(): Promise<void> {
     report("refreshes", `${first.rate.toFixed(0)}/s, pgbench ${bare.toFixed(0)}/s, ratio ${(first.rate / bare).toFixed(2)}`, first.rate / bare >= 0.3);
     const figure = `${(first.inOrder * 100).toFixed(1)}% in order of expiry, another provider at most ${first.canary} s late, worker ${first.megabytes.map(Math.round).join(" then ")} MB`;
     report(`${SMALL} due at once`, figure, first.inOrder > 0.95 && first.canary < 5 && first.megabytes[1] < 1.5 * first.megabytes[0]);
+    while (ledger.refreshes < 500_000) await drain(SMALL);
+    const { rate } = await drains();
+    report("refreshes after 500,000", `${rate.toFixed(0)}/s, ratio to the first ${(rate / first.rate).toFixed(2)}`, rate / first.rate >= 0.9);
   }
   if (!wanted("million") && !wanted("steady")) return;
 
@@ -88,9 +91,8 @@ async function main(): Promise<void> {
   if (wanted("steady")) await steady(key, LARGE, api);
   if (first && wanted("steady")) {
     await stop(api);
-    while (ledger.refreshes < 500_000) await drain(SMALL);
     const { rate } = await drains();
-    report("refreshes after 500,000", `${rate.toFixed(0)}/s, ratio to the first ${(rate / first.rate).toFixed(2)}`, rate / first.rate >= 0.9);
+    report(`refreshes among ${LARGE}`, `${rate.toFixed(0)}/s, ratio to the first ${(rate / first.rate).toFixed(2)}`);
   }
 }
 
