@@ -45,11 +45,11 @@ export async function drain(count: number): Promise<Drain> {
   ledger.order.length = 0;
   const fleet = await startFleet();
   const result: Drain = { rate: 0, inOrder: 0, canary: 0, megabytes: [0, 0] };
-  let [from, askedAt, answered]: [[number, number]?, number?, number?] = [];
+  const [doneBefore, began] = [ledger.order.length, Date.now()];
+  let [askedAt, answered]: [number?, number?] = [];
   for (const deadline = Date.now() + count * 10; ledger.order.length < count; await sleep(100)) {
     assert(Date.now() < deadline, "the backlog did not drain");
     const done = ledger.order.length;
-    from ??= [done, Date.now()];
     if (done >= count / 10) result.megabytes[0] ||= peakMegabytes(fleet[0]);
     if (askedAt && ledger.calledAt.size === answered) {
       result.canary = Math.max(result.canary, (Date.now() - askedAt) / 1000);
@@ -58,7 +58,7 @@ export async function drain(count: number): Promise<Drain> {
       await sql(`UPDATE regrant.connections SET next_refresh_at = now() WHERE (tenant_id, provider, account_id) = ('other', 'other', 'a${CANARY}')`);
     }
   }
-  result.rate = from ? ((count - from[0]) * 1000) / (Date.now() - from[1]) : 0;
+  result.rate = ((count - doneBefore) * 1000) / (Date.now() - began);
   result.megabytes[1] = peakMegabytes(fleet[0]);
   result.inOrder = ledger.order.slice(0, count / 2).filter((n) => n >= count / 2).length / (count / 2);
   await stop(...fleet);
