@@ -121,6 +121,7 @@ impl Fleet {
             Fault::Pause => {
                 member.process.signal(Signal::SIGSTOP);
                 pause(length).await;
+                member.process.signal(Signal::SIGCONT);
             }
             Fault::Cut => {
                 member.cable.set_cut(true);
@@ -143,13 +144,8 @@ impl Fleet {
             began,
             ended: Instant::now(),
         });
-        match fault {
-            // Only now, so that whatever it sends on waking arrives after `ended`.
-            Fault::Pause => member.process.signal(Signal::SIGCONT),
-            Fault::CrashPostgres | Fault::Cut => {}
-            Fault::Terminate | Fault::Kill | Fault::KillAnotherRole => {
-                self.members[place] = self.launch(world, place).await;
-            }
+        if matches!(fault, Fault::Terminate | Fault::Kill | Fault::KillAnotherRole) {
+            self.members[place] = self.launch(world, place).await;
         }
     }
 }

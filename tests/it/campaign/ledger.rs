@@ -31,8 +31,6 @@ pub struct Issue {
 pub struct Call {
     pub at: Instant,
     pub by: String,
-    /// Its refresh token had been used before.
-    pub is_replay: bool,
 }
 
 #[derive(Default)]
@@ -123,7 +121,7 @@ impl Ledger {
         let Book { grants, overlaps, forgiven_replays } = &mut *self.book();
         let grant = &mut grants[number];
         let spent_at = grant.issues[serial].spent_at;
-        let call = Call { at: Instant::now(), by: caller.into(), is_replay: spent_at.is_some() };
+        let call = Call { at: Instant::now(), by: caller.into() };
         overlaps.extend(grant.calls.iter().map(|other| (number, [other.clone(), call.clone()])));
         grant.calls.push(call.clone());
         grant.issues[serial].spent_at.get_or_insert(call.at);

@@ -9,8 +9,6 @@ use super::{
     ledger::{Book, Call, Grant},
 };
 
-/// How soon a request that was all but written arrives, once its worker runs again.
-const IN_TRANSIT: Duration = Duration::from_millis(250);
 /// How far back a failure's story goes.
 const STORY_LENGTH: Duration = Duration::from_secs(60);
 
@@ -36,11 +34,9 @@ pub fn judge(book: &Book, history: &[Suffered], reads: &Reads) -> Vec<usize> {
         reads.bad.len(),
     );
     assert!(reads.good > 0 && reads.bad.is_empty(), "{:?}", reads.bad);
-    for (number, calls) in &book.overlaps {
-        let grant = &book.grants[*number];
-        println!("two calls for grant {number} overlapped: {}", story(grant, calls, history));
-        let excused = grant.has_window && calls.iter().any(|call| was_frozen(call, history));
-        assert!(excused, "two refreshes of grant {number} overlapped");
+    if let Some((number, calls)) = book.overlaps.first() {
+        let story = story(&book.grants[*number], calls, history);
+        panic!("two refreshes of grant {number} overlapped: {story}");
     }
     for (number, grant) in &lost {
         assert!(
@@ -50,13 +46,6 @@ pub fn judge(book: &Book, history: &[Suffered], reads: &Reads) -> Vec<usize> {
         );
     }
     lost.into_iter().map(|(number, _)| number).collect()
-}
-
-/// Looking at the lease and writing to a socket cannot be one step. A worker that is paused
-/// between the two sends its stale request the moment that it wakes.
-fn was_frozen(call: &Call, history: &[Suffered]) -> bool {
-    let mut pauses = history.iter().filter(|it| it.fault == Fault::Pause && it.by == call.by);
-    call.is_replay && pauses.any(|it| (it.ended..it.ended + IN_TRANSIT).contains(&call.at))
 }
 
 fn died_with_its_holder(grant: &Grant, history: &[Suffered]) -> bool {
