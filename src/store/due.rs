@@ -40,7 +40,7 @@ pub enum Among {
 macro_rules! lock_due {
     ($condition:literal, $order:literal) => {
         concat!(
-            "SELECT id, tenant_id, provider, account_id, next_refresh_at AS at
+            "SELECT id, tenant_id, provider, account_id, now() AS at
              FROM regrant.connections
              WHERE refresh_job_id IS NULL AND held_by IS NULL AND ",
             $condition,
@@ -53,7 +53,8 @@ macro_rules! lock_due {
     };
 }
 
-/// Locks connections that are due and have no job. Other schedulers skip them.
+/// Locks connections that are due and have no job. Other schedulers skip them. `at` is now, so that
+/// their jobs join the back of the line: by due time, a backlog would overtake what expires sooner.
 pub async fn lock_due(
     db: &mut PgConnection,
     among: Among,

@@ -115,6 +115,24 @@ async fn the_live_table_stays_small_and_history_expires() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_backlog_does_not_overtake_a_token_that_expires_sooner() {
+    let world = World::new("jobs.refresh.concurrency = 1").await;
+    world.import("urgent", 1, true);
+    world.import("later", 10, false);
+    let _scheduler = world.start("scheduler");
+    world.counts("job_queue WHERE kind = 'refresh' AND run_at < now() - interval '1 s'", 1).await;
+    let long_due = "UPDATE regrant.connections SET next_refresh_at = now() - interval '1 day'
+                    WHERE account_id <> 'urgent0'";
+    world.execute(long_due).await;
+    world.counts("job_queue WHERE kind = 'refresh'", 11).await;
+
+    let _worker = world.start("worker");
+    world.counts("tokens WHERE version = 2", 11).await;
+    let called_at = |account: &str| world.provider.calls(account)[0].at;
+    assert!((0..10).all(|number| called_at("urgent0") < called_at(&format!("later{number}"))));
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_dead_workers_job_goes_to_a_peer() {
     let world = World::new("jobs.refresh = { lease = '1s', orphaned_after = '2s' }").await;
     let (_api, client) = world.api().await;
