@@ -62,6 +62,8 @@ pub enum Asker {
     Probe,
     /// What broke the connection may be mended: an incident has closed, or credentials changed.
     Repair,
+    /// Nango, whose own refresh is failing.
+    Nango,
 }
 
 /// Work that must commit together with the new state.

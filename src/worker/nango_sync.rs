@@ -49,11 +49,8 @@ impl Handler for NangoSyncer {
             Synced::Raced => Outcome::Postpone(run.backoff),
             // Nango's own refresh is failing, and our cycles decide what comes of that.
             Synced::Failed(fault) if fault.class == Class::Recoverable => {
-                let found = connections::find(&keeper.pool, &job.key).await?;
-                if let Some((connection, _)) =
-                    found.filter(|(it, _)| it.state.trouble.last_failure.is_none())
-                {
-                    keeper.apply_to_all(&[connection.id], Event::Asked(Asker::Repair)).await?;
+                if let Some((connection, _)) = connections::find(&keeper.pool, &job.key).await? {
+                    keeper.apply_to_all(&[connection.id], Event::Asked(Asker::Nango)).await?;
                 }
                 Outcome::Done(fault.code)
             }

@@ -206,6 +206,20 @@ fn an_operator_gets_one_more_try_and_a_caller_none() {
     assert!(life.succeed(Some(HOUR)).contains(&Effect::ResolveQueueRow));
 }
 
+#[test]
+fn a_repair_hurries_only_the_failing_and_nango_only_the_healthy() {
+    for (asker, healthy, failing) in [(Asker::Repair, 3000, 3003), (Asker::Nango, 0, 3303)] {
+        let mut life = Life::new(Some(HOUR));
+        life.on(Event::Asked(asker));
+        assert_eq!(life.next(), Some(healthy));
+
+        let mut life = Life::new(Some(HOUR));
+        life.fail_cycle();
+        life.on(Event::Asked(asker));
+        assert_eq!(life.next(), Some(failing));
+    }
+}
+
 const DAY: u64 = 24 * HOUR;
 
 impl Life {

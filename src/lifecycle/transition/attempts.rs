@@ -76,8 +76,22 @@ impl Step<'_> {
         }
     }
 
-    /// Through the scheduler, because thousands may be asked at once.
+    /// It may have healed since it was picked.
     pub(super) fn try_again(&mut self) {
+        if self.state.trouble.last_failure.is_some() {
+            self.make_due();
+        }
+    }
+
+    /// One that is failing already keeps the pace of its cycles.
+    pub(super) fn look_for_trouble(&mut self) {
+        if self.state.trouble.last_failure.is_none() {
+            self.make_due();
+        }
+    }
+
+    /// Through the scheduler, because thousands may be asked at once.
+    fn make_due(&mut self) {
         if self.state.token.renewable && !matches!(self.state.next, Next::Queued(_)) {
             self.state.next = Next::Scheduled(self.now);
         }

@@ -69,6 +69,7 @@ impl State {
             Event::Asked(Asker::Caller) => step.rejected_by_caller(),
             Event::Asked(Asker::Probe) => step.probe(),
             Event::Asked(Asker::Repair) => step.try_again(),
+            Event::Asked(Asker::Nango) => step.look_for_trouble(),
             Event::Escalating { failed_at } => step.escalating(failed_at),
             Event::Ending => step.ending(),
         }
