@@ -102,8 +102,7 @@ async fn from_database(
     key: ConnectionKey,
 ) -> anyhow::Result<SecretString> {
     let keyring = database.keyring()?;
-    let found =
-        tokens::read(database.checked().await?, std::slice::from_ref(&key)).await?.pop().flatten();
+    let found = tokens::read(database.checked().await?, &key).await?;
     let row = found.with_context(|| format!("there is no connection {key}"))?;
     match row.unusable(row.read_at) {
         None => {

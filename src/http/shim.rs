@@ -11,6 +11,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use futures_util::TryFutureExt;
 use sqlx::PgPool;
 use tokio::time::{sleep, timeout};
 
@@ -19,7 +20,7 @@ use crate::{
     batch::{Batcher, Shape},
     lifecycle::ConnectionKey,
     store::{
-        self,
+        self, Kept,
         tokens::{self, TokenRow},
     },
 };
@@ -44,18 +45,9 @@ pub struct Lookup {
 
 impl Shim {
     pub fn new(pool: PgPool, serve_stale_for: Option<Duration>, megabytes: u16) -> Self {
-        let own_pool = pool.clone();
-        let lookups = Batcher::new(MERGED, move |keys: Vec<ConnectionKey>| {
-            let pool = own_pool.clone();
-            async move {
-                // Once more, since one dead connection is no outage.
-                let rows = match tokens::read(&pool, &keys).await {
-                    Err(_) => tokens::read(&pool, &keys).await,
-                    rows => rows,
-                };
-                rows.inspect_err(|error| tracing::error!(%error, "cannot read tokens")).ok()
-            }
-        });
+        let (own_pool, kept) = (pool.clone(), Arc::new(Kept::new(pool.clone())));
+        let lookups =
+            Batcher::new(MERGED, move |keys| read(own_pool.clone(), Arc::clone(&kept), keys));
         let memory = serve_stale_for.map(|keep| Memory {
             keep,
             budget: usize::from(megabytes) << 20,
@@ -105,6 +97,17 @@ impl Shim {
     pub async fn database_answers(&self) -> bool {
         answers(&self.pool, &self.down).await
     }
+}
+
+async fn read(
+    pool: PgPool,
+    kept: Arc<Kept>,
+    keys: Vec<ConnectionKey>,
+) -> Option<Vec<Option<TokenRow>>> {
+    let first_try = async { tokens::read_all(&mut **kept.acquire().await?, &keys).await };
+    // Once more, since one dead connection is no outage.
+    let rows = first_try.or_else(|_| tokens::read_all(&pool, &keys)).await;
+    rows.inspect_err(|error| tracing::error!(%error, "cannot read tokens")).ok()
 }
 
 async fn answers(pool: &PgPool, down: &AtomicBool) -> bool {

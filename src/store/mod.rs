@@ -16,6 +16,7 @@ pub mod cron;
 pub mod due;
 pub mod fleet;
 pub mod incidents;
+mod kept;
 pub mod key_checks;
 mod keyring;
 pub mod leases;
@@ -41,6 +42,7 @@ use sqlx::{
 use tokio::time::timeout;
 
 pub use self::{
+    kept::Kept,
     keyring::{Keyring, KeyringError, Sealed, Slot},
     secrets::Secrets,
 };

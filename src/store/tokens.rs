@@ -2,7 +2,7 @@
 
 use secrecy::SecretString;
 use serde_json::Value;
-use sqlx::PgPool;
+use sqlx::PgExecutor;
 
 use super::{BindKey, Keyring, KeyringError, Result, Sealed, Slot};
 use crate::lifecycle::{ConnectionId, ConnectionKey, Status, Timestamp};
@@ -33,7 +33,6 @@ pub enum Unusable {
 
 #[derive(Clone, sqlx::FromRow)]
 pub struct TokenRow {
-    position: i64,
     pub connection_id: ConnectionId,
     access_token: Option<Sealed>,
     #[sqlx(flatten)]
@@ -73,24 +72,49 @@ impl TokenRow {
     }
 }
 
+macro_rules! look_up {
+    ($key:literal) => {
+        concat!(
+            "SELECT connection_id, access_token, token_type, expires_at, scopes, status, version,
+                    extra, renewable, now() AS read_at
+             FROM regrant.tokens WHERE (tenant_id, provider, account_id) = ",
+            $key
+        )
+    };
+}
+
+pub async fn read(db: impl PgExecutor<'_>, key: &ConnectionKey) -> Result<Option<TokenRow>> {
+    Ok(sqlx::query_as(look_up!("($1, $2, $3)")).bind_key(key).fetch_optional(db).await?)
+}
+
 /// One answer for each key, in order.
-pub async fn read(pool: &PgPool, keys: &[ConnectionKey]) -> Result<Vec<Option<TokenRow>>> {
+pub async fn read_all(
+    db: impl PgExecutor<'_>,
+    keys: &[ConnectionKey],
+) -> Result<Vec<Option<TokenRow>>> {
+    #[derive(sqlx::FromRow)]
+    struct Found {
+        position: i64,
+        #[sqlx(flatten)]
+        row: TokenRow,
+    }
+
+    // Setting up the join costs Postgres more than a lookup does.
+    if let [key] = keys {
+        return Ok(vec![read(db, key).await?]);
+    }
     // The subselects hide the arrays' sizes, so that Postgres keeps one plan for every batch.
-    let query = sqlx::query_as(
-        "SELECT position, it.*, now() AS read_at
+    let query = sqlx::query_as(concat!(
+        "SELECT position, it.*
          FROM unnest((SELECT $1::text[]), (SELECT $2::text[]), (SELECT $3::text[]))
              WITH ORDINALITY AS wanted (tenant, provider, account, position),
-         LATERAL (SELECT connection_id, access_token, token_type, expires_at, scopes, status, version,
-                         extra, renewable
-                  FROM regrant.tokens
-                  WHERE (tenant_id, provider, account_id) = (wanted.tenant, wanted.provider, wanted.account)
-                  LIMIT 1) it",
-    );
-    let rows: Vec<TokenRow> = query.bind_keys(keys.iter()).fetch_all(pool).await?;
+         LATERAL (",
+        look_up!("(wanted.tenant, wanted.provider, wanted.account)"),
+        " LIMIT 1) it"
+    ));
     let mut answers = vec![None; keys.len()];
-    for row in rows {
-        let at = row.position as usize - 1;
-        answers[at] = Some(row);
+    for Found { position, row } in query.bind_keys(keys.iter()).fetch_all(db).await? {
+        answers[position as usize - 1] = Some(row);
     }
     Ok(answers)
 }
