@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use sqlx::PgConnection;
+
 use super::{Keeper, change::Change};
 use crate::{
     lifecycle::{Ask, ConnectionId, ConnectionKey, Effect, Event, Timestamp},
@@ -72,7 +74,10 @@ impl Keeper {
                 continue;
             };
             let circuit = circuits.iter().find(|circuit| circuit.name == change.connection.circuit);
-            let start = self.start(keyring, &mut change, circuit);
+            let start = match self.wait_for_holder(&mut tx, &change).await? {
+                Some(wait) => Start::Wait(wait),
+                None => self.start(keyring, &mut change, circuit),
+            };
             changes.extend(matches!(start, Start::Call(_) | Start::NoCall).then_some(change));
             starts.push(Some(start));
         }
@@ -80,14 +85,26 @@ impl Keeper {
         Ok(starts)
     }
 
+    /// None if there is no lease, or it may be taken over.
+    async fn wait_for_holder(
+        &self,
+        db: &mut PgConnection,
+        Change { connection, now, .. }: &Change<'_>,
+    ) -> Result<Option<Duration>> {
+        let Some(lease) = connection.lease else { return Ok(None) };
+        if let Ok(left) = (lease.until - now).to_std() {
+            // A holder that is alive usually lets go long before its lease ends.
+            return Ok(Some(left.min(LOOK_AGAIN_AFTER)));
+        }
+        let context = self.context(&connection.key.provider, *now);
+        let waits = context.waits_for_stalled_holder(&connection.state)
+            && lease.owner().is_connected(db).await?;
+        Ok(waits.then_some(LOOK_AGAIN_AFTER))
+    }
+
     fn start(&self, keyring: &Keyring, change: &mut Change, circuit: Option<&Circuit>) -> Start {
         let now = change.now;
-        if let Some(lease) = change.connection.lease.take()
-            && let Ok(left) = (lease.until - now).to_std()
-        {
-            // A holder that is alive usually lets go long before its lease ends.
-            return Start::Wait(left.min(LOOK_AGAIN_AFTER));
-        }
+        change.connection.lease = None;
         if let Some(start) = circuit.and_then(|circuit| self.hold_back(change, circuit)) {
             return start;
         }

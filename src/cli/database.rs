@@ -51,8 +51,9 @@ impl Database {
     }
 
     fn new(config: &Config, options: PgConnectOptions, private: Option<PrivateDb>) -> Self {
+        let name = store::leases::THIS_PROCESS.application_name();
         // PgBouncer refuses a client that sets extra_float_digits.
-        let options = options.application_name("regrant").extra_float_digits(None);
+        let options = options.application_name(&name).extra_float_digits(None);
         let pool = store::pool(options.clone(), config.database.max_connections.get());
         Self { pool, options, private }
     }

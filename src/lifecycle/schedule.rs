@@ -2,13 +2,16 @@
 
 use std::time::Duration;
 
-use super::{Context, GrantKind, State, Timestamp, Token, WORKER_LOST, duration};
+use chrono::TimeDelta;
+
+use super::{Ask, Context, GrantKind, State, Timestamp, Token, WORKER_LOST, duration};
 
 /// However near the expiry, a second cycle waits this long, or an outage of a few seconds would
 /// fail both cycles and summon a person.
 const SHORTEST_PAUSE_BETWEEN_CYCLES: Duration = Duration::from_secs(60);
 /// "Retry-After: 0" must not make a busy loop.
 const SHORTEST_WAIT: Duration = Duration::from_secs(1);
+const LONGEST_STALL: TimeDelta = TimeDelta::minutes(5);
 
 /// The end of a lifetime. An absurd one is clamped.
 pub fn expiry_after(issued_at: Timestamp, lifetime: Duration) -> Timestamp {
@@ -63,6 +66,19 @@ impl Context<'_> {
         let rule = &self.policy.rate_limited;
         let wait = told.unwrap_or(rule.default_wait);
         self.now + wait.max(SHORTEST_WAIT).min(rule.max_wait)
+    }
+
+    /// Whether a holder that is stalled, and not known to be dead, keeps a lease that has run out.
+    /// In a replay window its successor would call at once, and the holder's request may be yet to
+    /// leave. So it gets half of the time until the window closes or the token expires.
+    pub fn waits_for_stalled_holder(&self, state: &State) -> bool {
+        let (Some(sent_at), Some(window)) = (state.sent_at, self.provider.replay_window) else {
+            return false;
+        };
+        let closes = state.trouble.in_doubt_since.unwrap_or(sent_at) + window;
+        let end = state.token.expires_at.map_or(closes, |expiry| expiry.min(closes));
+        let urgent = state.trouble.token_rejected || state.ask == Ask::Waiting;
+        !urgent && self.now < sent_at + LONGEST_STALL.min((end - sent_at) / 2)
     }
 
     /// If a request sent at `time` could revoke a token that still works, the time until which it

@@ -1,14 +1,33 @@
 //! The right to refresh one connection. It is taken and given up with the rest of the row.
 
-use std::time::Duration;
+use std::{sync::LazyLock, time::Duration};
 
-use sqlx::PgPool;
+use sqlx::{PgConnection, PgPool};
 use uuid::Uuid;
 
 use super::{Result, seconds};
 use crate::lifecycle::{ConnectionId, Timestamp};
 
-/// New for each attempt, so that a worker cannot mistake a later lease of its own for this one.
+/// A process. Its database sessions carry its name, and close when it dies.
+#[derive(Clone, Copy)]
+pub struct Owner(u64);
+
+pub static THIS_PROCESS: LazyLock<Owner> = LazyLock::new(|| Owner(rand::random()));
+
+impl Owner {
+    pub fn application_name(self) -> String {
+        format!("regrant {:016x}", self.0)
+    }
+
+    /// True while it is paused or cut off, too.
+    pub async fn is_connected(self, db: &mut PgConnection) -> Result<bool> {
+        let sql = "SELECT EXISTS (SELECT FROM pg_stat_activity WHERE application_name = $1)";
+        Ok(sqlx::query_scalar(sql).bind(self.application_name()).fetch_one(db).await?)
+    }
+}
+
+/// Half of it is the owner. The rest is new for each attempt, so that a worker cannot mistake a
+/// later lease of its own for this one.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, sqlx::Type)]
 #[sqlx(transparent)]
 pub struct LeaseId(Uuid);
@@ -21,8 +40,11 @@ pub struct Lease {
 
 impl Lease {
     pub fn new(until: Timestamp) -> Self {
-        let id = LeaseId(Uuid::new_v4());
-        Self { id, until }
+        Self { id: LeaseId(Uuid::from_u64_pair(THIS_PROCESS.0, rand::random())), until }
+    }
+
+    pub fn owner(&self) -> Owner {
+        Owner(self.id.0.as_u64_pair().0)
     }
 }
 

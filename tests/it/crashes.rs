@@ -77,6 +77,20 @@ async fn a_worker_cut_off_past_its_lease_still_saves_its_answer() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn in_a_replay_window_a_paused_holder_is_waited_for_and_a_dead_one_is_not() {
+    let world = World::new(&format!("{BRISK}\nproviders.crm.replay_window = '30m'")).await;
+    let ((_api, client), worker) = (world.api().await, world.start("worker"));
+    let _gate = call_in_flight(&world, &client).await;
+    worker.signal(Signal::SIGSTOP);
+    let _peer = world.start("worker");
+    world.counts("job_queue WHERE kind = 'refresh' AND failed_runs > 0", 1).await;
+    world.counts("connections WHERE lease_until < now() - interval '5 s'", 1).await;
+    assert_eq!(world.provider.calls("a").len(), 1);
+    drop(worker);
+    world.provider.called("a", 2).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_worker_whose_sockets_die_silently_saves_over_new_ones() {
     let world = World::new(&format!("{BRISK}\ndatabase.max_connections = 3")).await;
     let ((_api, client), cable) =

@@ -32,10 +32,12 @@ impl Life {
         Self { state, policy, provider, began: now, now, roll: 0.0 }
     }
 
+    fn context(&self) -> Context<'_> {
+        Context { policy: &self.policy, provider: self.provider, now: self.now, roll: self.roll }
+    }
+
     fn on(&mut self, event: Event) -> Vec<Effect> {
-        let (provider, now, roll) = (self.provider, self.now, self.roll);
-        let context = Context { policy: &self.policy, provider, now, roll };
-        let transition = self.state.clone().on(event, &context);
+        let transition = self.state.clone().on(event, &self.context());
         self.state = transition.state;
         transition.effects
     }

@@ -182,6 +182,25 @@ fn a_holder_that_stalls_in_the_last_minute_still_gets_time_to_save() {
 }
 
 #[test]
+fn in_a_replay_window_a_stalled_holder_gets_half_of_the_time_that_is_left() {
+    let waits = |lifetime, window: Option<u64>, asker: Option<Asker>, stalled_for| {
+        let mut life = Life::new(Some(lifetime));
+        life.provider.replay_window = window.map(secs);
+        life.run_job();
+        asker.map(|asker| life.on(Event::Asked(asker)));
+        life.now += secs(stalled_for);
+        life.context().waits_for_stalled_holder(&life.state)
+    };
+    for (lifetime, window, patience) in [(HOUR, 60, 30), (400, HOUR, 100), (DAY, DAY, 300)] {
+        assert!(waits(lifetime, Some(window), None, patience - 1));
+        assert!(!waits(lifetime, Some(window), None, patience));
+    }
+    assert!(!waits(HOUR, None, None, 0));
+    assert!(!waits(HOUR, Some(60), Some(Asker::Operator), 0));
+    assert!(!waits(HOUR, Some(60), Some(Asker::Caller), 0));
+}
+
+#[test]
 fn a_refresh_that_was_asked_for_outlives_one_that_was_under_way() {
     let mut life = Life::new(Some(HOUR));
     life.run_job();
