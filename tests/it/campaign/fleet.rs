@@ -125,7 +125,9 @@ impl Fleet {
             }
             Fault::Cut => {
                 member.cable.set_cut(true);
+                ledger.book().kept_waiting = Some(member.name.clone());
                 pause(length).await;
+                ledger.book().kept_waiting = None;
                 member.cable.set_cut(false);
             }
             Fault::Terminate => member.process.stop().await,

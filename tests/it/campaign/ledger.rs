@@ -12,7 +12,9 @@ use crate::support::{
     *,
 };
 
-pub const TOKEN_LIFE: Duration = Duration::from_secs(48);
+/// A refresh in doubt is replayed in its token's last quarter. That must outlast a few faults in a
+/// row, or a pause could hold the replay's answer until the token nears expiry.
+pub const TOKEN_LIFE: Duration = Duration::from_secs(96);
 pub const REPLAY_WINDOW: Duration = Duration::from_secs(30);
 
 /// One rotation.
@@ -50,9 +52,16 @@ pub struct Book {
     /// A grant, and two calls for it that were open at once.
     pub overlaps: Vec<(usize, [Call; 2])>,
     pub forgiven_replays: usize,
+    /// A worker whose calls for grants with a window stay open. Only its lease keeps a peer from
+    /// replaying beside them.
+    pub kept_waiting: Option<String>,
 }
 
 impl Book {
+    fn holds_back(&self, number: usize, caller: &str) -> bool {
+        self.grants[number].has_window && self.kept_waiting.as_deref() == Some(caller)
+    }
+
     /// The worker that waits for the most answers which cannot be asked for again, and how many.
     pub fn most_exposed(&self, workers: &[&str]) -> Option<(usize, usize)> {
         let strict = || self.grants.iter().filter(|grant| !grant.has_window && !grant.is_lost());
@@ -118,7 +127,7 @@ impl Ledger {
     }
 
     fn receive(&self, number: usize, serial: usize, caller: &str) -> Reply {
-        let Book { grants, overlaps, forgiven_replays } = &mut *self.book();
+        let Book { grants, overlaps, forgiven_replays, .. } = &mut *self.book();
         let grant = &mut grants[number];
         let spent_at = grant.issues[serial].spent_at;
         let call = Call { at: Instant::now(), by: caller.into() };
@@ -144,6 +153,9 @@ impl Handler for Ledger {
             (numbers(&request.form()["refresh_token"]), request.header("process"));
         let reply = self.receive(number, serial, caller);
         pause(50 + (number * 37 + serial * 101) as u64 % 300).await;
+        while self.book().holds_back(number, caller) {
+            pause(20).await;
+        }
         let calls = &mut self.book().grants[number].calls;
         calls.remove(calls.iter().position(|it| it.by == caller)?);
         Some(reply)
