@@ -78,16 +78,22 @@ async fn a_worker_cut_off_past_its_lease_still_saves_its_answer() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn in_a_replay_window_a_paused_holder_is_waited_for_and_a_dead_one_is_not() {
-    let world = World::new(&format!("{BRISK}\nproviders.crm.replay_window = '30m'")).await;
-    let ((_api, client), worker) = (world.api().await, world.start("worker"));
-    let _gate = call_in_flight(&world, &client).await;
-    worker.signal(Signal::SIGSTOP);
-    let _peer = world.start("worker");
-    world.counts("job_queue WHERE kind = 'refresh' AND failed_runs > 0", 1).await;
-    world.counts("connections WHERE lease_until < now() - interval '5 s'", 1).await;
-    assert_eq!(world.provider.calls("a").len(), 1);
-    drop(worker);
-    world.provider.called("a", 2).await;
+    // PgBouncer keeps a dead client's sessions open, so they must at least lose its name.
+    for pooled in [false, true] {
+        let world = World::new(&format!("{BRISK}\nproviders.crm.replay_window = '30m'")).await;
+        let bouncer = PgBouncer::before(&world.postgres).await;
+        let url = if pooled { bouncer.url() } else { world.postgres.url() };
+        let worker = Process::spawn("worker", world.command(&["worker"]).env("DATABASE_URL", url));
+        let (_api, client) = world.api().await;
+        let _gate = call_in_flight(&world, &client).await;
+        worker.signal(Signal::SIGSTOP);
+        let _peer = world.start("worker");
+        world.counts("job_queue WHERE kind = 'refresh' AND failed_runs > 0", 1).await;
+        world.counts("connections WHERE lease_until < now() - interval '5 s'", 1).await;
+        assert_eq!(world.provider.calls("a").len(), 1);
+        drop(worker);
+        world.provider.called("a", 2).await;
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]

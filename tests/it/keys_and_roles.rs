@@ -1,10 +1,6 @@
 //! Encryption keys, database roles and transports, and the audit log.
 
-use std::{
-    fs,
-    os::unix::fs::{MetadataExt, PermissionsExt, chown},
-    process::Command,
-};
+use std::fs;
 
 use crate::support::*;
 
@@ -176,52 +172,18 @@ async fn the_documented_queries_run_as_the_read_only_role() {
     world.counts("tokens WHERE version = 2", 1).await;
 }
 
-fn free_port() -> u16 {
-    std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
-}
-
 #[tokio::test(flavor = "multi_thread")]
 async fn the_fleet_works_behind_pgbouncer_over_tls_with_a_private_ca() {
     let world = World::new("").await;
-    let (folder, port) = (world.postgres.folder(), free_port());
-    let [ours, theirs] =
-        [(); 2].map(|()| rcgen::generate_simple_self_signed(["localhost".into()]).unwrap());
-    let settings = format!(
-        "[databases]\nregrant = host={0}\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\n\
-         pool_mode = session\ndefault_pool_size = 40\nauth_type = trust\nauth_file = {0}/users\n\
-         client_tls_sslmode = require\nclient_tls_key_file = {0}/key\nclient_tls_cert_file = {0}/ours\n",
-        folder.display()
-    );
-    let files = [
-        ("ini", settings),
-        ("users", "\"owner\" \"\"\n".into()),
-        ("key", ours.signing_key.serialize_pem()),
-        ("ours", ours.cert.pem()),
-        ("theirs", theirs.cert.pem()),
-    ];
-    for (name, text) in files {
-        fs::write(folder.join(name), text).unwrap();
-        fs::set_permissions(folder.join(name), fs::Permissions::from_mode(0o600)).unwrap();
-        chown(folder.join(name), Some(folder.metadata().unwrap().uid()), None).unwrap();
-    }
-    let bouncer = Process::spawn(
-        "pgbouncer",
-        as_server_user(Command::new("pgbouncer")).arg(folder.join("ini")),
-    );
-    bouncer.logs("process up").await;
-    let url = |root: &str| {
-        format!(
-            "postgres://owner@localhost:{port}/regrant?sslmode=verify-full&sslrootcert={}/{root}",
-            folder.display()
-        )
-    };
-
+    let bouncer = PgBouncer::before(&world.postgres).await;
+    let stranger = rcgen::generate_simple_self_signed(["localhost".into()]).unwrap();
+    let wrong_root = bouncer.url_trusting(&world.file("stranger.pem", stranger.cert.pem()));
     assert_has(
-        &run(world.command(&["migrate"]).env("DATABASE_URL", url("theirs"))).failure(1),
+        &run(world.command(&["migrate"]).env("DATABASE_URL", wrong_root)).failure(1),
         "certificate",
     );
     let server =
-        Process::spawn("serve", world.command(&["serve"]).env("DATABASE_URL", url("ours")));
+        Process::spawn("serve", world.command(&["serve"]).env("DATABASE_URL", bouncer.url()));
     let client = world.client(&server).await;
     world.import("a", 30, true);
     world.counts("tokens WHERE version = 2", 30).await;

@@ -3,6 +3,7 @@
 mod browsers;
 mod client;
 mod oauth_server;
+mod pgbouncer;
 mod postgres;
 mod process;
 mod provider;
@@ -21,7 +22,8 @@ pub use self::{
     browsers::{Chromium, Visitor},
     client::{Answer, Client, http},
     oauth_server::{OauthServer, node},
-    postgres::{as_server_user, postgres_program},
+    pgbouncer::PgBouncer,
+    postgres::postgres_program,
     process::{Output, Process, regrant, run},
     provider::{Gate, Step},
     recorder::Recorder,
