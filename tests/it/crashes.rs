@@ -60,10 +60,7 @@ async fn a_worker_cut_off_past_its_lease_still_saves_its_answer() {
     let world = World::new(BRISK).await;
     let ((_api, client), cable) =
         (world.api().await, Relay::new(vec![world.postgres.socket()]).await);
-    let mut worker = Process::spawn(
-        "worker",
-        world.command(&["worker"]).env("DATABASE_URL", cable.database_url()),
-    );
+    let mut worker = world.start_through("worker", &cable.database_url());
     let gate = call_in_flight(&world, &client).await;
     cable.set_cut(true);
     gate.open();
@@ -83,7 +80,7 @@ async fn in_a_replay_window_a_paused_holder_is_waited_for_and_a_dead_one_is_not(
         let world = World::new(&format!("{BRISK}\nproviders.crm.replay_window = '30m'")).await;
         let bouncer = PgBouncer::before(&world.postgres).await;
         let url = if pooled { bouncer.url() } else { world.postgres.url() };
-        let worker = Process::spawn("worker", world.command(&["worker"]).env("DATABASE_URL", url));
+        let worker = world.start_through("worker", &url);
         let (_api, client) = world.api().await;
         let _gate = call_in_flight(&world, &client).await;
         worker.signal(Signal::SIGSTOP);
@@ -101,10 +98,7 @@ async fn a_worker_whose_sockets_die_silently_saves_over_new_ones() {
     let world = World::new(&format!("{BRISK}\ndatabase.max_connections = 3")).await;
     let ((_api, client), cable) =
         (world.api().await, Relay::new(vec![world.postgres.socket()]).await);
-    let _worker = Process::spawn(
-        "worker",
-        world.command(&["worker"]).env("DATABASE_URL", cable.database_url()),
-    );
+    let _worker = world.start_through("worker", &cable.database_url());
     let gate = call_in_flight(&world, &client).await;
     // So that every place in the pool is in the middle of a query.
     let mut blocker = world.db().await;

@@ -182,8 +182,7 @@ async fn the_fleet_works_behind_pgbouncer_over_tls_with_a_private_ca() {
         &run(world.command(&["migrate"]).env("DATABASE_URL", wrong_root)).failure(1),
         "certificate",
     );
-    let server =
-        Process::spawn("serve", world.command(&["serve"]).env("DATABASE_URL", bouncer.url()));
+    let server = world.start_through("serve", &bouncer.url());
     let client = world.client(&server).await;
     world.import("a", 30, true);
     world.counts("tokens WHERE version = 2", 30).await;

@@ -80,6 +80,11 @@ impl World {
         Process::spawn(role, &mut self.command(&[role]))
     }
 
+    /// For a role that reaches Postgres by way of a relay or a pooler.
+    pub fn start_through(&self, role: &str, database_url: &str) -> Process {
+        Process::spawn(role, self.command(&[role]).env("DATABASE_URL", database_url))
+    }
+
     /// An admin's client for this process, once it is ready.
     pub async fn client(&self, process: &Process) -> Client {
         process.logs("api ready").await;
