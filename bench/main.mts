@@ -93,7 +93,7 @@ async function main(): Promise<void> {
   await settle();
   const api = await start("api");
   const ratio = (await manyClients(key, LARGE)) / readRate;
-  report(`reads among ${LARGE} against ${SMALL}`, ratio.toFixed(2), ratio >= 0.8);
+  if (wanted("reads")) report(`reads among ${LARGE} against ${SMALL}`, ratio.toFixed(2), ratio >= 0.8);
   await oneHourTokens(key, LARGE, api);
   await pagesAndViews(key);
 }

@@ -6,7 +6,7 @@ import { appendFileSync } from "node:fs";
 import { createServer, type IncomingMessage, request } from "node:http";
 import { Readable } from "node:stream";
 import { pipeline } from "node:stream/promises";
-import { apiPort, file, folder, freePort, launch, median, peakMegabytes, regrant, report, start, stop, wrk } from "./rig.mjs";
+import { apiPort, file, folder, freePort, launch, median, peakMegabytes, regrant, report, sql, start, stop, wrk } from "./rig.mjs";
 
 const ROUNDS = 3;
 const GIGABYTE = 1 << 30;
@@ -81,4 +81,5 @@ export async function relay(): Promise<void> {
   const [up, down] = await upAndDown(key, files);
   report("relay, 1 GB each way", `${up} s up, ${down} s down, at most ${peakMegabytes(role).toFixed(0)} MB`, peakMegabytes(role) < 60);
   await stop(role, ...servers);
+  await sql("DELETE FROM regrant.connections");
 }
