@@ -12,8 +12,10 @@ const FLAT_OUT_SECONDS = 120;
 const STEADY_SECONDS = Number(process.env.STEADY_SECONDS ?? 120);
 const PREPARE_SECONDS = Number(process.env.PREPARE_SECONDS ?? 90);
 const HISTORY = "audit_entries|finished_jobs|worker_names|routine_refreshes_(other|\\d+)";
-/** A one-hour token's refreshes in a week, and in the day for which a partition may outlive it. */
-const REFRESHES_KEPT = 29 * 8;
+/** Of a one-hour token. */
+const REFRESHES_A_DAY = 29;
+/** A week, and the day for which a partition may outlive it. */
+const DAYS_KEPT = 8;
 
 /** Of the tables whose names match, with their indexes. */
 const bytes = async (tables: string): Promise<number> =>
@@ -22,18 +24,19 @@ const bytes = async (tables: string): Promise<number> =>
 /** Gives the partition of this many days ago a day's refreshes of `count` connections. */
 async function addPastDay(ago: number, count: number): Promise<string> {
   const day = await sql(`SELECT (now() AT TIME ZONE 'UTC')::date - ${ago}`);
+  const rows = REFRESHES_A_DAY * count;
   const name = `regrant.routine_refreshes_${day.replaceAll("-", "")}`;
   await sql(`SET TimeZone = 'UTC'; CREATE TABLE ${name} PARTITION OF regrant.routine_refreshes FOR VALUES FROM ('${day}') TO (date '${day}' + 1);
              INSERT INTO ${name} (at, job_id, connection_id, worker_id, waited, took)
-             SELECT date '${day}' + n * interval '1 day' / ${29 * count}, n, 1 + n % ${count}, 1, 0, 100000 FROM generate_series(0, ${29 * count} - 1) n`);
+             SELECT date '${day}' + n * interval '1 day' / ${rows}, n, 1 + n % ${count}, 1, 0, 100000 FROM generate_series(0, ${rows} - 1) n`);
   await sql(`VACUUM ANALYZE ${name}`);
   return name;
 }
 
 /** Tokens are so short-lived that the worker never catches up. Nothing is vacuumed by hand meanwhile. */
 export async function flatOut(count: number, drainRate: number): Promise<void> {
-  const each = (await bytes("routine_refreshes_\\d+")) / ledger.refreshes;
-  const oldest = await addPastDay(8, count);
+  const oldest = await addPastDay(DAYS_KEPT, count);
+  const day = Number(await sql(`SELECT pg_total_relation_size('${oldest}')`)) / count;
   await makeDue(count);
   // That day leaves the retention half of the way through.
   const keep = await sql(`SELECT round(extract(epoch FROM now() - (date_trunc('day', now(), 'UTC') - interval '168 h'))) + ${FLAT_OUT_SECONDS / 2}`);
@@ -50,8 +53,8 @@ export async function flatOut(count: number, drainRate: number): Promise<void> {
   report(`flat out for ${FLAT_OUT_SECONDS} s`, figure, rate / drainRate >= 0.9);
 
   const row = (await bytes("connections|tokens|token_hashes")) / count;
-  const week = (row + REFRESHES_KEPT * each) / 1000;
-  report("a connection with a week of one-hour tokens", `${week.toFixed(1)} KB, from ${row.toFixed(0)} bytes of live rows after all that, and ${each.toFixed(0)} a refresh`, week < 25);
+  const week = (row + DAYS_KEPT * day) / 1000;
+  report("a connection with a week of one-hour tokens", `${week.toFixed(1)} KB, from ${row.toFixed(0)} bytes of live rows after all that, and ${(day / REFRESHES_A_DAY).toFixed(0)} a refresh in a whole day's partition`, week < 25);
 }
 
 export async function oneHourTokens(key: string, count: number, api: ChildProcess): Promise<void> {

@@ -4,6 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use tokio::{
     sync::{Semaphore, mpsc, oneshot},
+    task::yield_now,
     time::{sleep, timeout},
 };
 
@@ -34,8 +35,10 @@ impl<I: Send + 'static, O: Send + 'static> Batcher<I, O> {
         tokio::spawn(async move {
             while let Some(first) = calls.recv().await {
                 let permit = Arc::clone(&permits).acquire_owned().await;
-                if !limits.gather.is_zero() {
-                    sleep(limits.gather).await;
+                match limits.gather {
+                    // The first call wakes this task ahead of the others that are about to call.
+                    Duration::ZERO => yield_now().await,
+                    gather => sleep(gather).await,
                 }
                 let more = std::iter::from_fn(|| calls.try_recv().ok());
                 let batch = [first].into_iter().chain(more).take(limits.largest);

@@ -76,7 +76,9 @@ pub async fn serve(
             let mut http = http1::Builder::new();
             http.timer(TokioTimer::new())
                 .header_read_timeout(LONGEST_HEAD)
-                .max_buf_size(LARGEST_HEAD);
+                .max_buf_size(LARGEST_HEAD)
+                // Most answers are small, and copying one costs less than a vectored write.
+                .writev(false);
             let mut connection =
                 std::pin::pin!(http.serve_connection(TokioIo::new(Box::pin(stream)), service));
             if stop.run_until_cancelled(&mut connection).await.is_none() {

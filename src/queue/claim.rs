@@ -71,6 +71,9 @@ impl Claimant {
 
     /// Takes only what can start at once, so that no job waits here while a peer is idle.
     pub async fn claim(&self, room: &Room) -> sqlx::Result<Vec<Arc<Claim>>> {
+        if self.register().is_empty() && !self.is_any_due().await? {
+            return Ok(Vec::new());
+        }
         let rows = sqlx::query!(
             "UPDATE apalis.jobs SET status = 'Running', lock_by = $1, lock_at = now()
              WHERE id = ANY (ARRAY(
@@ -107,6 +110,16 @@ impl Claimant {
         tx.commit().await?;
         self.register().extend(claims.iter().map(Arc::downgrade));
         Ok(claims)
+    }
+
+    /// One round trip, where a claim takes three. This is all that an idle worker asks.
+    async fn is_any_due(&self) -> sqlx::Result<bool> {
+        let first = sqlx::query!(
+            "SELECT id FROM apalis.jobs WHERE job_type = $1 AND status = 'Pending' AND run_at <= now()
+             ORDER BY priority DESC, run_at LIMIT 1",
+            self.policy.queue
+        );
+        Ok(first.fetch_optional(&self.pool).await?.is_some())
     }
 
     /// Puts a job back for later. With an `error`, the run counts as failed, and the last 20 are kept.

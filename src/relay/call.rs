@@ -54,7 +54,7 @@ impl Call {
         let api = &relay.api;
         api.ensure_open()?;
         let caller = api.key_with(Role::Relay, headers::key(&head.headers)).await?;
-        let connection = api.visible(&caller, target::split(head.uri.path())?.0)?;
+        let connection = api.visible(&caller, target::connection_in(head.uri.path())?)?;
         let _place = relay.places.take(&connection, api.config().relay.max_open)?;
         let began = Instant::now();
         Ok(Self { caller, connection, activity: Activity::new(began), head, began, _place, relay })

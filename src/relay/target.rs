@@ -41,18 +41,20 @@ pub struct Target {
     pub url: Url,
 }
 
-/// The connection that a call names, and the rest of its path, as it was sent.
-pub fn split(path: &str) -> Result<(ConnectionKey, &str), ApiError> {
-    let path = path.strip_prefix(PREFIX).and_then(|it| it.strip_prefix('/')).unwrap_or_default();
-    let (name, rest) =
-        path.split_at(path.match_indices('/').nth(2).map_or(path.len(), |(at, _)| at));
+pub fn connection_in(path: &str) -> Result<ConnectionKey, ApiError> {
     let invalid = |problem| ApiError::BadRequest(format!("what follows {PREFIX}/ {problem}"));
-    Ok((parse_path(name).map_err(invalid)?, rest))
+    parse_path(split(path).0).map_err(invalid)
+}
+
+/// The connection's name and the rest of the path, as they were sent.
+fn split(path: &str) -> (&str, &str) {
+    let path = path.strip_prefix(PREFIX).and_then(|it| it.strip_prefix('/')).unwrap_or_default();
+    path.split_at(path.match_indices('/').nth(2).map_or(path.len(), |(at, _)| at))
 }
 
 impl Target {
     pub fn new(base: ApiBase, is_mcp: bool, head: &Parts) -> Result<Self, ApiError> {
-        let (path, mut url) = (split(head.uri.path())?.1, base.endpoint.url().clone());
+        let (path, mut url) = (split(head.uri.path()).1, base.endpoint.url().clone());
         if climbs(path) {
             return Err(ApiError::BadRequest(
                 "a path must not hold `..` as a segment, in any spelling".into(),

@@ -60,8 +60,8 @@ impl Scheduler {
         if is_costly && may_search && left > 0 {
             *self.backlog_exhausted_at() = Instant::now();
         }
-        // Each pass counts the live jobs, so while half the backlog is there, the next can wait.
-        Pass::more_if(left == 0 && room.batch > backlog / 8)
+        // Others are found behind a provider's backlog only once that provider is at its limit.
+        Pass::more_if(left == 0 && room.batch > 0)
     }
 
     fn backlog_exhausted_at(&self) -> MutexGuard<'_, Instant> {

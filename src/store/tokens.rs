@@ -1,5 +1,7 @@
 //! The materialized table that reads are served from.
 
+use std::collections::{HashMap, HashSet};
+
 use secrecy::SecretString;
 use serde_json::Value;
 use sqlx::PgExecutor;
@@ -122,16 +124,30 @@ pub async fn read(db: impl PgExecutor<'_>, key: &ConnectionKey) -> Result<Option
     Ok(row.fetch_optional(db).await?.map(|row| token_row!(row)))
 }
 
-/// One answer for each key, in order.
+/// One answer for each key, in order. A key that comes several times is looked up once.
 pub async fn read_all(
     db: impl PgExecutor<'_>,
     keys: &[ConnectionKey],
+) -> Result<Vec<Option<TokenRow>>> {
+    let mut seen = HashSet::with_capacity(keys.len());
+    let distinct: Vec<_> = keys.iter().filter(|key| seen.insert(*key)).collect();
+    let rows = read_distinct(db, &distinct).await?;
+    if rows.len() == keys.len() {
+        return Ok(rows);
+    }
+    let by_key: HashMap<_, _> = distinct.into_iter().zip(rows).collect();
+    Ok(keys.iter().map(|key| by_key[key].clone()).collect())
+}
+
+async fn read_distinct(
+    db: impl PgExecutor<'_>,
+    keys: &[&ConnectionKey],
 ) -> Result<Vec<Option<TokenRow>>> {
     // Setting up the join costs Postgres more than a lookup does.
     if let [key] = keys {
         return Ok(vec![read(db, key).await?]);
     }
-    let KeyColumns { tenants, providers, accounts } = keys.iter().collect();
+    let KeyColumns { tenants, providers, accounts } = keys.iter().copied().collect();
     // The subselects hide the arrays' sizes, so that Postgres keeps one plan for every batch.
     let rows = sqlx::query!(
         r#"SELECT position AS "position!", it.*, now() AS "read_at!"
