@@ -61,7 +61,8 @@ export async function oneHourTokens(key: string, count: number, api: ChildProces
   // Each is due ten minutes before it expires. The first is due once the preparations are over.
   const spread = `make_interval(secs => (${NUMBER}::bigint * 7919 % ${count}) * 2970.0 / ${count})`;
   const begins = Date.now() + PREPARE_SECONDS * 1000;
-  await sql(`UPDATE regrant.connections SET next_refresh_at = now() + interval '${PREPARE_SECONDS} s' + ${spread},
+  await sql(`DELETE FROM apalis.jobs;
+             UPDATE regrant.connections SET refresh_job_id = NULL, next_refresh_at = now() + interval '${PREPARE_SECONDS} s' + ${spread},
              expires_at = now() + interval '${PREPARE_SECONDS + 600} s' + ${spread};
              TRUNCATE regrant.routine_refreshes`);
   await settle();

@@ -61,43 +61,56 @@ pub struct Hour {
     pub failed: i64,
 }
 
-/// The last 24, oldest first. `connections` is how many the reach has.
-pub async fn hours(
-    pool: &PgPool,
-    reach: &Reach,
-    connections: i64,
-    now: Timestamp,
-) -> Result<Vec<Hour>> {
+/// The last 24, oldest first, without their routine refreshes.
+pub async fn hours(pool: &PgPool, reach: &Reach, now: Timestamp) -> Result<Vec<Hour>> {
     // The limit is for the day after an upgrade, when every refresh still has an entry of its own.
     let hours = sqlx::query_as!(
         Hour,
-        r#"WITH sample AS (
-               SELECT ARRAY(SELECT id FROM regrant.connection_names
-                            WHERE id % $4 = 0 AND ($1::text[] IS NULL OR tenant_id = ANY ($1))
-                              AND regrant.within_reach($2, $3, tenant_id, provider, account_id)) AS ids),
-           routine AS (
-               SELECT date_trunc('hour', at, 'UTC') AS start, count(*) * $4 AS count FROM sample, unnest(ids) id,
-               LATERAL (SELECT at FROM regrant.routine_refreshes
-                        WHERE connection_id = id AND at > $5::timestamptz - interval '24 h' OFFSET 0) it
-               GROUP BY 1),
-           others AS (
-               SELECT date_trunc('hour', at, 'UTC') AS start, count(*) FILTER (WHERE result = 'ok') AS count,
+        r#"WITH counted AS (
+               SELECT date_trunc('hour', at, 'UTC') AS start, count(*) FILTER (WHERE result = 'ok') AS refreshed,
                       count(*) FILTER (WHERE result <> 'ok') AS failed
                FROM (SELECT at, result FROM regrant.audit_entries
-                     WHERE at > $5::timestamptz - interval '24 h' AND action = 'refresh' AND ($1::text[] IS NULL OR tenant_id = ANY ($1))
+                     WHERE at > $4::timestamptz - interval '24 h' AND action = 'refresh' AND ($1::text[] IS NULL OR tenant_id = ANY ($1))
                        AND regrant.within_reach($2, $3, tenant_id, provider, account_id)
                      ORDER BY at DESC LIMIT 500000) it
                GROUP BY 1)
-           SELECT start AS "start!", coalesce(routine.count, 0) + coalesce(others.count, 0) AS "refreshed!", coalesce(failed, 0) AS "failed!"
-           FROM generate_series(date_trunc('hour', $5, 'UTC') - interval '23 h', $5, '1 h') start
-           LEFT JOIN routine USING (start) LEFT JOIN others USING (start) ORDER BY 1"#,
+           SELECT start AS "start!", coalesce(refreshed, 0) AS "refreshed!", coalesce(failed, 0) AS "failed!"
+           FROM generate_series(date_trunc('hour', $4, 'UTC') - interval '23 h', $4, '1 h') start
+           LEFT JOIN counted USING (start) ORDER BY 1"#,
+        reach.tenants as _,
+        reach.providers as _,
+        connection_names(reach) as _,
+        now
+    );
+    Ok(hours.fetch_all(&mut *search(pool).await?).await?)
+}
+
+/// `connections` is how many the reach has.
+pub async fn add_routine_refreshes(
+    pool: &PgPool,
+    reach: &Reach,
+    connections: i64,
+    hours: &mut [Hour],
+) -> Result<()> {
+    let counts = sqlx::query!(
+        r#"SELECT date_trunc('hour', at, 'UTC') AS "start!", count(*) * $4 AS "count!"
+           FROM unnest(ARRAY(SELECT id FROM regrant.connection_names
+                             WHERE id % $4 = 0 AND ($1::text[] IS NULL OR tenant_id = ANY ($1))
+                               AND regrant.within_reach($2, $3, tenant_id, provider, account_id))) id,
+           LATERAL (SELECT at FROM regrant.routine_refreshes WHERE connection_id = id AND at >= $5 OFFSET 0) it
+           GROUP BY 1"#,
         reach.tenants as _,
         reach.providers as _,
         connection_names(reach) as _,
         (connections + SAMPLE - 1).max(SAMPLE) / SAMPLE,
-        now
+        hours.first().map(|it| it.start)
     );
-    Ok(hours.fetch_all(&mut *search(pool).await?).await?)
+    for row in counts.fetch_all(&mut *search(pool).await?).await? {
+        if let Some(hour) = hours.iter_mut().find(|it| it.start == row.start) {
+            hour.refreshed += row.count;
+        }
+    }
+    Ok(())
 }
 
 pub struct Ending {

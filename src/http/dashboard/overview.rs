@@ -25,10 +25,12 @@ const MOST_PROVIDERS: usize = 20;
 
 pub async fn page(State(api): State<Shared>, operator: Operator) -> Result<Page, ApiError> {
     let (pool, reach) = (&api.keeper.pool, operator.reach());
-    let (now, health) = (
-        store::time(pool).await?,
-        overview::health(pool, reach, api.config().monitor.overdue_after).await?,
-    );
+    let now = store::time(pool).await?;
+    // Each of these may have a million rows to go through.
+    let (health, mut hours) = tokio::try_join!(
+        overview::health(pool, reach, api.config().monitor.overdue_after),
+        overview::hours(pool, reach, now),
+    )?;
     let total = |pick: fn(&ProviderHealth) -> i64| health.iter().map(pick).sum::<i64>();
     let (connections, failing, held) =
         (total(|it| it.connections), total(|it| it.failing), total(|it| it.held));
@@ -37,7 +39,7 @@ pub async fn page(State(api): State<Shared>, operator: Operator) -> Result<Page,
         let body = html! { h1 { "Overview" } p.lead { "Nothing is connected yet." } (warnings) (first_steps(&api, &operator)) };
         return Ok(Page::new(Tab::Overview, &operator, "Overview", body));
     }
-    let hours = overview::hours(pool, reach, connections, now).await?;
+    overview::add_routine_refreshes(pool, reach, connections, &mut hours).await?;
     let (ending, reports) =
         (overview::ending_soon(pool, reach).await?, sla::reports(&api, &operator, now).await?);
     let waiting =
