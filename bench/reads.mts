@@ -56,7 +56,7 @@ WHERE (tenant_id, provider, account_id) = ('t' || :t, 'crm', 'a' || :n);`;
 /** Returns the median rate. */
 export async function manyClients(key: string, count: number): Promise<number> {
   const [loads, baselines]: [Load[], number[]] = [[], []];
-  await load(key, 64, 3, count).catch((error: Error) => report("while warming up", `${error.message}\n${readFileSync(`${folder}/api.log`, "utf8").slice(-2000)}`));
+  await load(key, 64, 3, count);
   for (let round = 0; round < ROUNDS; round += 1) {
     baselines.push(await pgbench(lookup(count), 64, SECONDS, ["-j", "2"]));
     const [made, checked] = await Promise.all([load(key, 64, SECONDS, count), checkReads(key, count, 50, SECONDS)]);
