@@ -20,9 +20,11 @@ HEAD = """<!doctype html><html lang="en"><meta charset="utf-8"><title>Notebook</
   [role] { padding: .75rem 1rem; border-radius: 6px; background: #e6f6ec } [role=alert] { background: #fdecec }
   button { padding: .4rem 1rem; font: inherit } pre { white-space: pre-wrap; overflow-wrap: anywhere }
 </style>"""
-# Shows the banner as soon as the webhook has come.
-WATCH = """<script>setInterval(async () => {
-  if (await (await fetch("/changes")).text() !== "%d") location.replace("/");
+# Shows the banner as soon as the webhook has come. Reloading the page instead could cancel a click.
+WATCH = """<script>let shown = banners.dataset.html;
+setInterval(async () => {
+  const html = await (await fetch("/banners")).text();
+  if (html !== shown) banners.innerHTML = shown = html;
 }, 1000)</script>"""
 
 
@@ -35,25 +37,27 @@ class App:
     provider_settings_url: str
     # A real application keeps these in its database.
     latest: dict[Connection, StatusChange] = field(default_factory=dict)
-    changes: int = 0
 
     def note(self, change: StatusChange) -> None:
         # Webhooks may come twice, and out of order.
         known = self.latest.get(change.connection)
         if known is None or known.at < change.at:
             self.latest[change.connection] = change
-            self.changes += change.needs_reauth != (known is not None and known.needs_reauth)
+
+    def banners(self) -> str:
+        broken = [it.account for it, change in self.latest.copy().items() if it.tenant == USER and change.needs_reauth]
+        forms = [form("connect", account, f"{account} has stopped working.", "Reconnect") for account in broken]
+        return "".join(f'<div role="alert">{it}</div>' for it in forms)
 
     def page(self, notice: str) -> str:
-        watch, connections = WATCH % self.changes, self.regrant.connections(USER)
-        broken = [it for it in connections if it in self.latest and self.latest[it].needs_reauth]
-        banners = [form("connect", it.account, f"{it.account} has stopped working.", "Reconnect") for it in broken]
+        connections, banners = self.regrant.connections(USER), self.banners()
         rows = [form("call", it.account, f"{it.provider}: {it.account}", "Call its API") for it in connections]
-        return f"""{HEAD}<main><h1>Notebook</h1>{notice}{"".join(f'<div role="alert">{it}</div>' for it in banners)}
+        return f"""{HEAD}<main><h1>Notebook</h1>{notice}
+<div id="banners" data-html="{escape(banners)}">{banners}</div>
 <h2>Your connections</h2>{"".join(rows) or "<p>You have none yet.</p>"}
 {form("connect", f"account-{len(connections) + 1}", "", "Connect")}
 <p>To see what a revocation does, <a href="{escape(self.provider_settings_url)}">withdraw your consent</a>.</p>
-</main>{watch}"""
+</main>{WATCH}"""
 
 
 def form(action: str, account: str, text: str, label: str) -> str:
@@ -73,8 +77,8 @@ class Handler(BaseHTTPRequestHandler):
 
     def do_GET(self) -> None:
         url = urlsplit(self.path)
-        if url.path == "/changes":
-            self.answer(200, str(self.app.changes))
+        if url.path == "/banners":
+            self.answer(200, self.app.banners())
         else:
             self.answer(200, self.app.page(outcome(dict(parse_qsl(url.query)))))
 
