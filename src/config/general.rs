@@ -93,6 +93,7 @@ pub struct ReadsConfig {
 pub struct RelayConfig {
     #[serde(deserialize_with = "unless_empty")]
     pub public_url: Option<Links>,
+    #[serde(deserialize_with = "open_calls")]
     pub max_open: NonZeroU32,
     pub max_upload_megabytes: NonZeroU32,
     #[serde(with = "duration")]
@@ -101,6 +102,14 @@ pub struct RelayConfig {
     pub longest_call: Duration,
     #[serde(with = "duration")]
     pub refresh_wait: Duration,
+}
+
+/// A process takes 4,096 connections, and some must be left for reads.
+fn open_calls<'de, D: Deserializer<'de>>(deserializer: D) -> Result<NonZeroU32, D::Error> {
+    match NonZeroU32::deserialize(deserializer)? {
+        count if count.get() > 3000 => Err(Error::custom("at most 3000; run more relays instead")),
+        count => Ok(count),
+    }
 }
 
 #[derive(Deserialize)]

@@ -26,7 +26,7 @@ pub enum ApiError {
     #[error("the signature does not match the body")]
     BadSignature,
     #[error("token requires re-authorization")]
-    TokenExpired { key: ConnectionKey, reason: Unusable, reauth_url: String },
+    TokenExpired { key: ConnectionKey, reason: Unusable, may_heal: bool, reauth_url: String },
     #[error("{0}")]
     Forbidden(&'static str),
     #[error("{0}: a key cannot mint one that is wider than itself")]
@@ -113,7 +113,7 @@ impl ApiError {
         };
         let mut advice = None;
         match self {
-            Self::TokenExpired { key, reason, reauth_url } => {
+            Self::TokenExpired { key, reason, reauth_url, .. } => {
                 (body.tenant_id, body.provider) = (Some(key.tenant_id), Some(key.provider));
                 (body.account_id, body.reason, body.reauth_url) =
                     (Some(key.account_id), Some(reason), Some(reauth_url));

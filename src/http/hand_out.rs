@@ -107,6 +107,7 @@ impl Api {
                 reauth_url: self.links.reauth(key),
                 key: key.clone(),
                 reason,
+                may_heal: row.may_heal(),
             });
         }
         let granted = &row.details.scopes;

@@ -132,7 +132,7 @@ fn code_of(error: &ApiError, by_refresh: bool) -> &'static str {
         ApiError::Unauthenticated if !by_refresh => "invalid_client",
         ApiError::Unauthenticated
         | ApiError::NotFound(_)
-        | ApiError::TokenExpired { reason: Unusable::NeedsReauth, .. } => "invalid_grant",
+        | ApiError::TokenExpired { may_heal: false, .. } => "invalid_grant",
         ApiError::Forbidden(_) => "unauthorized_client",
         ApiError::BadRequest(_) => "invalid_request",
         _ => "temporarily_unavailable",

@@ -10,5 +10,5 @@ pub use self::{
     client::{Clients, client, describe, install_tls, trust},
     endpoint::Endpoint,
     private::is_plainly_private,
-    reply::{Body, Reply},
+    reply::{Body, Reply, with_other_slash},
 };

@@ -1,6 +1,7 @@
 //! An answer, read up to a limit.
 
-use http::{HeaderMap, StatusCode};
+use http::{HeaderMap, StatusCode, header};
+use url::Url;
 
 use super::{compression, describe};
 
@@ -65,6 +66,16 @@ impl Body {
     pub fn unpacked(self, headers: &HeaderMap) -> Self {
         compression::decode(headers, self)
     }
+}
+
+/// Where this answer redirects to, if that differs from its own URL only by a slash at the end.
+pub fn with_other_slash(response: &reqwest::Response) -> Option<Url> {
+    let location = response.headers().get(header::LOCATION);
+    let location = location.filter(|_| matches!(response.status().as_u16(), 307 | 308))?;
+    let url = response.url().join(location.to_str().ok()?).ok()?;
+    let [old, new] =
+        [response.url(), &url].map(|it| (it.origin(), it.path().trim_end_matches('/'), it.query()));
+    (old == new && url != *response.url()).then(|| url.clone())
 }
 
 pub(super) fn too_large(limit: usize) -> String {

@@ -7,7 +7,8 @@ use axum::{
     http::{HeaderMap, Method, header},
     response::Response,
 };
-use futures_util::{FutureExt, StreamExt, stream};
+use futures_util::{StreamExt, stream};
+use tokio_util::task::AbortOnDropHandle;
 
 use super::{call::Call, mask::Mask};
 use crate::{http::ApiError, net};
@@ -106,22 +107,24 @@ fn streamed(
         headers.insert("x-accel-buffering", header::HeaderValue::from_static("no"));
     }
     let activity = Arc::clone(&call.activity);
-    let ending = async move {
+    // The body is not polled while the caller is slow, and a check that stood still in the middle of
+    // a query would keep a database connection from reads.
+    let ending = AbortOnDropHandle::new(tokio::spawn(async move {
         tokio::select! {
             why = call.must_end() => Some(why),
             () = call.relay.api.stop.cancelled(), if ends_at_stop => None,
         }
-    };
+    }));
     let start = stream::iter([Ok(mask.pass(start))]);
     Body::from_stream(start.chain(stream::try_unfold(
-        Some((response, mask, ending.boxed(), activity)),
+        Some((response, mask, ending, activity)),
         async |state| {
             let Some((mut response, mut mask, mut ending, activity)) = state else {
                 return Ok(None);
             };
             let piece = tokio::select! {
                 biased;
-                why = &mut ending => return why.map_or(Ok(None), |why| Err(io::Error::other(why))),
+                why = &mut ending => return why?.map_or(Ok(None), |why| Err(io::Error::other(why))),
                 piece = response.chunk() => piece.map_err(|it| io::Error::other(net::describe(it)))?,
             };
             activity.note();

@@ -76,6 +76,9 @@ impl Call {
         if Self::refuses_token(&sent.response)
             && let Some(newer) = Box::pin(self.token_for_retry(&mut row)).await?
         {
+            if let Some(why) = Box::pin(self.lost_right()).await {
+                return Err(why);
+            }
             token = newer;
             mask.hide(token.expose_secret());
             if upload.rewind() {
@@ -128,7 +131,7 @@ impl Call {
         upload: &Upload,
     ) -> Result<Sent, ApiError> {
         let sent = self.send_once(target, token, row, upload).await?;
-        let moved = sent.target.with_other_slash(&sent.response);
+        let moved = net::with_other_slash(&sent.response);
         match moved.filter(|_| self.is_mcp() && upload.rewind()) {
             Some(url) => {
                 Box::pin(self.send_once(Target { url, ..sent.target }, token, row, upload)).await

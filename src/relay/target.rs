@@ -86,18 +86,6 @@ impl Target {
         Ok(Self { base, url })
     }
 
-    /// Where a redirect leads that only adds a slash to this URL, or takes one away.
-    pub fn with_other_slash(&self, response: &reqwest::Response) -> Option<Url> {
-        let location = response
-            .headers()
-            .get("location")
-            .filter(|_| matches!(response.status().as_u16(), 307 | 308))?;
-        let url = self.url.join(location.to_str().ok()?).ok()?;
-        let [old, new] =
-            [&self.url, &url].map(|it| (it.origin(), it.path().trim_end_matches('/'), it.query()));
-        (old == new && url != self.url).then(|| url.clone())
-    }
-
     /// The part of a URL's path that follows the base, if it is under that.
     pub fn within_base<'a>(&self, url: &'a Url) -> Option<&'a str> {
         let rest = url.path().strip_prefix(base_path(&self.base))?;

@@ -68,6 +68,12 @@ impl TokenRow {
         }
     }
 
+    /// Nothing has proven its grant dead, so a refresh may yet bring a token.
+    pub fn may_heal(&self) -> bool {
+        self.renewable
+            && (self.details.status != Status::NeedsReauth || self.trust == Trust::Unproven)
+    }
+
     pub fn open(
         &self,
         keyring: &Keyring,

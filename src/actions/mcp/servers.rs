@@ -33,7 +33,11 @@ impl Keeper {
         provider.at_server(&server).map(Cow::Owned).map_err(|problem| unusable(provider, problem))
     }
 
-    async fn server_for(&self, provider: &Provider, issuer: Option<&str>) -> Result<Server, Fault> {
+    pub(super) async fn server_for(
+        &self,
+        provider: &Provider,
+        issuer: Option<&str>,
+    ) -> Result<Server, Fault> {
         let stored = in_time(mcp_servers::find(&self.pool, provider, issuer, METADATA_LASTS));
         let stored = match stored.await.map_err(unavailable)? {
             Some((server, true)) => return Ok(server),

@@ -42,11 +42,16 @@ impl Keeper {
         actor: &Actor,
     ) -> Result<ScopeRequest> {
         let mut request = ScopeRequest { missing: challenged.into(), is_queued: false };
-        let mut tx = store::begin(&self.pool).await?;
         let provider = self.config.providers.get(&key.provider).filter(|it| it.takes_consent());
-        let (Some(provider), Some(mut change)) =
-            (provider, self.lock_by_key(&mut tx, key, actor).await?)
-        else {
+        let Some(provider) = provider else { return Ok(request) };
+        // A challenge need not name the scope.
+        if challenged.is_empty()
+            && let Ok(server) = self.server_for(provider, None).await
+        {
+            request.missing = server.listed_scopes();
+        }
+        let mut tx = store::begin(&self.pool).await?;
+        let Some(mut change) = self.lock_by_key(&mut tx, key, actor).await? else {
             return Ok(request);
         };
         request.missing.retain(|scope| !provider.grants(&change.connection.grant.scopes, scope));

@@ -5,7 +5,7 @@ use secrecy::{ExposeSecret, SecretString};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use url::Url;
 
-use super::{Challenge, challenge::plausible_scopes};
+use super::{Challenge, OFFLINE_ACCESS, challenge::plausible_scopes};
 use crate::{
     net::{self, Clients, Reply},
     present::text::one_line,
@@ -29,7 +29,10 @@ pub struct Server {
     pub basis: Basis,
     /// Exactly as published, since a URL parser would add a slash.
     pub(super) resource: String,
+    /// What a first consent asks for.
     pub(super) scopes: Vec<String>,
+    #[serde(default)]
+    listed_scopes: Vec<String>,
     pub(super) metadata: Metadata,
 }
 
@@ -64,11 +67,16 @@ impl Server {
         &self.issuer
     }
 
+    /// The scopes of its own that it lists.
+    pub fn listed_scopes(&self) -> Vec<String> {
+        self.listed_scopes.iter().filter(|it| *it != OFFLINE_ACCESS).cloned().collect()
+    }
+
     /// Of several issuers, it keeps to the `known` one. The error says what setting would help.
     pub async fn discover(provider: &Provider, known: Option<&str>) -> Result<Self, String> {
         let finder = Finder { provider, http: Clients::new(Some(REQUEST_TIMEOUT)) };
         let url = Url::parse(&provider.mcp_url).map_err(|error| error.to_string())?;
-        let challenge = finder.challenge().await?;
+        let challenge = Challenge::read(finder.list_tools(None).await?.headers());
         let (origin, path) = origin_and_path(&url);
         let usual =
             [path, ""].map(|it| format!("{origin}/.well-known/oauth-protected-resource{it}"));
@@ -91,10 +99,15 @@ impl Server {
             None if provider.issuer.is_empty() => {
                 (&origin, finder.issuer_at_origin(&origin).await?)
             }
-            None => (
-                &provider.issuer,
-                (Basis::IssuerMetadata, finder.issuer_at(&provider.issuer).await?),
-            ),
+            None => match finder.metadata_of(&origin).await? {
+                Some(own) if own.issuer == provider.issuer => {
+                    (&origin, (Basis::IssuerMetadata, own))
+                }
+                _ => (
+                    &provider.issuer,
+                    (Basis::IssuerMetadata, finder.issuer_at(&provider.issuer).await?),
+                ),
+            },
         };
         let issuer = issuer.clone();
         let (resource, supported) = published
@@ -103,20 +116,16 @@ impl Server {
         if !is_plain(&issuer) || !is_plain(&metadata.issuer) {
             return Err("its issuer's name is too long, or is not plain text".into());
         }
-        let scopes = match challenge.scopes.is_empty() {
-            true => plausible_scopes(supported.iter().flatten().map(String::as_str)),
-            false => challenge.scopes,
-        };
-        Ok(Self { issuer, basis, resource, scopes, metadata })
+        let listed_scopes = plausible_scopes(supported.iter().flatten().map(String::as_str));
+        let scopes =
+            if challenge.scopes.is_empty() { listed_scopes.clone() } else { challenge.scopes };
+        Ok(Self { issuer, basis, resource, scopes, listed_scopes, metadata })
     }
 
     /// Whether the server refuses this token in a call of our own, which no caller has shaped.
     pub async fn refuses(provider: &Provider, token: &SecretString) -> bool {
         let finder = Finder { provider, http: Clients::new(Some(REQUEST_TIMEOUT)) };
-        finder
-            .send(Ask::Tools(Some(token)), &provider.mcp_url)
-            .await
-            .is_ok_and(|it| it.status() == 401)
+        finder.list_tools(Some(token)).await.is_ok_and(|it| it.status() == 401)
     }
 }
 
@@ -167,8 +176,13 @@ impl Finder<'_> {
         }
     }
 
-    async fn challenge(&self) -> Result<Challenge, String> {
-        Ok(Challenge::read(self.send(Ask::Tools(None), &self.provider.mcp_url).await?.headers()))
+    /// It follows the one redirect that the relay does.
+    async fn list_tools(&self, token: Option<&SecretString>) -> Result<reqwest::Response, String> {
+        let response = self.send(Ask::Tools(token), &self.provider.mcp_url).await?;
+        match net::with_other_slash(&response) {
+            Some(url) => self.send(Ask::Tools(token), url.as_str()).await,
+            None => Ok(response),
+        }
     }
 
     /// The first of these places that has such a document.

@@ -41,11 +41,21 @@ struct Script {
     /// The status of every well-known document.
     outage: Option<u16>,
     listed_before: Option<&'static str>,
+    /// As in 2025-03-26, it has no resource metadata, and its origin is its issuer.
+    is_older: bool,
 }
 
 fn over(mut base: Value, more: &Value) -> Reply {
     base.as_object_mut().unwrap().extend(more.as_object().cloned().unwrap_or_default());
     Reply::new(200, base)
+}
+
+fn issuer_metadata(origin: &str, issuer: &str) -> Value {
+    let mut metadata = json!({ "issuer": format!("{origin}/{issuer}"), "code_challenge_methods_supported": ["S256"] });
+    for name in ["authorization", "token", "registration", "revocation"] {
+        metadata[format!("{name}_endpoint")] = format!("{origin}/{issuer}/{name}").into();
+    }
+    metadata
 }
 
 impl Script {
@@ -61,7 +71,10 @@ impl Script {
             [first, ..] if self.outage.is_some() && first == ".well-known" => {
                 Reply::new(self.outage.unwrap(), "")
             }
-            [".well-known", "oauth-protected-resource", "mcp"] => {
+            [".well-known", "oauth-authorization-server"] if self.is_older => {
+                over(issuer_metadata(&origin, &self.issuer), &self.metadata)
+            }
+            [".well-known", "oauth-protected-resource", "mcp"] if !self.is_older => {
                 let issuers: Vec<_> = self
                     .listed_before
                     .into_iter()
@@ -74,12 +87,7 @@ impl Script {
                 )
             }
             [".well-known", "oauth-authorization-server", issuer] => {
-                let mut metadata = json!({ "issuer": format!("{origin}/{issuer}"), "code_challenge_methods_supported": ["S256"] });
-                for name in ["authorization", "token", "registration", "revocation"] {
-                    metadata[format!("{name}_endpoint")] =
-                        format!("{origin}/{issuer}/{name}").into();
-                }
-                over(metadata, &self.metadata)
+                over(issuer_metadata(&origin, issuer), &self.metadata)
             }
             [_, "registration"] => {
                 self.registered += 1;
@@ -88,7 +96,7 @@ impl Script {
                 over(client, &self.registration)
             }
             [_, "authorization"] => {
-                self.scope.clone_from(&query["scope"]);
+                self.scope = query.get("scope").cloned().unwrap_or_default();
                 let result =
                     if self.scope.contains("renamed") { "error=invalid_scope" } else { "code=c" };
                 Reply::new(302, "").header(
@@ -125,6 +133,8 @@ impl Script {
             || !request.header("authorization").starts_with(&format!("Bearer {}-", self.issuer))
         {
             challenge(401, "error=invalid_token")
+        } else if request.body == "vague" {
+            challenge(403, "error=insufficient_scope")
         } else if request.body == "write" && !self.scope.contains(self.needed_scope) {
             challenge(403, &format!(r#"error="insufficient_scope", scope="{}""#, self.needed_scope))
         } else {
@@ -397,9 +407,27 @@ async fn a_token_that_nothing_renews_goes_to_a_person_only_if_the_server_itself_
     stage.world.configure(&format!("providers.tools.mcp_url = '{}/slashed'", stage.mcp.url));
     stage.server.reload().await;
     stage.admin.post(&format!("{RELAYED}/"), "read").await.says(200, "done");
-    stage.world.configure(&format!("providers.tools.mcp_url = '{}/mcp'", stage.mcp.url));
-    stage.server.reload().await;
     stage.script().refuses_tokens = true;
     stage.admin.post(RELAYED, "").await.says(503, "reauth_url");
     stage.world.counts("oauth_reauth_queue", 1).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_demand_that_names_no_scope_asks_for_what_the_server_lists() {
+    let stage = Stage::new("scopes = ['profile']").await;
+    stage.connects(NAME).await;
+    let refusal = stage.admin.post(RELAYED, "vague").await.expect(403);
+    assert!(refusal["missing_scopes"] == json!(["read"]) && refusal["reauth_url"].is_string());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_older_server_whose_metadata_has_another_name_works_with_the_advised_setting() {
+    let mut stage = Stage::new("").await;
+    stage.script().is_older = true;
+    stage.script().metadata = json!({ "issuer": "https://other.example" });
+    consent(&stage.admin, NAME).await.says(502, "give it as `issuer`");
+    stage.world.configure("providers.tools.issuer = 'https://other.example'");
+    stage.server.reload().await;
+    stage.connects(NAME).await;
+    stage.admin.renews(NAME, 2).await;
 }

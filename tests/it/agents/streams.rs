@@ -206,3 +206,10 @@ async fn a_head_gains_no_length() {
     send(&mut upstream, "HTTP/1.1 200 OK\r\n\r\n").await;
     assert!(!read_until(&mut caller, "\r\n\r\n").await.contains("content-length"));
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn open_calls_cannot_be_set_to_take_every_connection_of_the_process() {
+    let mut world = World::new("").await;
+    world.configure("relay.max_open = 20000");
+    assert_has(&world.run(&["doctor"]).failure(2), "at most 3000");
+}

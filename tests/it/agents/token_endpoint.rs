@@ -59,6 +59,17 @@ async fn a_refusal_is_final_or_passing_in_the_words_of_the_rfc() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn an_outage_that_parks_a_grant_is_still_a_passing_fault() {
+    let (stage, _) = Stage::with_recorder("jobs.refresh = { recheck_for = '0s' }").await;
+    stage.world.provider.script("a", vec![Step::error(503, "temporarily_unavailable"); 6]);
+    stage.admin.refresh(NAME).await;
+    stage.admin.sees(NAME, "status", "needs_reauth").await;
+    let form = format!("grant_type=refresh_token&refresh_token={}", stage.admin.key);
+    let refusal = ask(&stage, &form, None).await.expect(503);
+    assert_has(text(&refusal["error_description"]), "/oauth/crm/start");
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn headers_come_to_any_proxy_and_to_a_helper_with_its_key_in_a_file() {
     let (stage, _) =
         Stage::with_recorder("providers.crm.api_headers = { x-api-key = 'Token {token}' }").await;
