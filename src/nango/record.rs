@@ -11,6 +11,7 @@ use crate::{
 
 /// In `connection_config`, these are the grant's own.
 const READ: [&str; 2] = ["oauth_scopes_override", "oauth_scopes"];
+const TEST_ENDINGS: [&str; 5] = ["-sandbox", "-preview", "-staging", "-demo", "-dev"];
 
 /// Who a connection is for, as far as the owner knows.
 #[derive(Clone, Copy)]
@@ -113,6 +114,15 @@ pub fn connection(top: Fields, label: String) -> Entry {
             true => {}
             false => record.facts.add(name, value),
         }
+    }
+    // The owner has an entry apart for a provider's test environment, where we have one with a param.
+    let provider = top.word("provider").unwrap_or_default();
+    if TEST_ENDINGS.iter().any(|it| provider.ends_with(it)) {
+        record.settings.add("is_sandbox", &true.into());
+        record.notes.push(format!(
+            "grants at {:?} are of a test environment; make sure that their provider's URLs are too",
+            crate::present::text::one_line(&provider, 40)
+        ));
     }
     for name in ["tags", "metadata"] {
         record.facts.add(name, top.get(name).unwrap_or(&Value::Null));

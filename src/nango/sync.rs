@@ -77,7 +77,7 @@ pub async fn enqueue_unlinked(nango: &Nango, keeper: &Keeper) -> anyhow::Result<
     let (providers, now) = (&keeper.config.providers, store::time(&keeper.pool).await?);
     let (mut jobs, mut named) = (Vec::new(), HashSet::new());
     // The newest of each name comes first. One that Nango cannot refresh has no token to give.
-    for it in listed.iter().filter(|it| it.errors.is_empty()) {
+    for it in listed.iter().filter(|it| it.errors.iter().all(|error| error["type"] != "auth")) {
         let is_bridged = |key: &ConnectionKey| {
             providers
                 .get(&key.provider)

@@ -17,7 +17,7 @@ use super::{
 use crate::{
     actions::{Keeper, NewGrant, Replace, TOKEN_TAKEN},
     config::ConfigError,
-    lifecycle::{Class, ConnectionKey, Fault},
+    lifecycle::{Class, ConnectionKey, Fault, Timestamp},
     present::terminal::{self, LongProgress},
     provider::{Fields, OWNER, OWNER_CIRCUIT_SUFFIX},
     store::{
@@ -106,7 +106,8 @@ struct TakeOver<'a> {
     options: &'a Options,
     nango: &'a Nango,
     importer: Importer<'a>,
-    names: HashSet<ConnectionKey>,
+    /// For each of our names, the first of Nango's connections to claim it: what it called itself, and its age.
+    names: HashMap<ConnectionKey, (Option<ConnectionKey>, Option<Timestamp>)>,
     /// A dry run stores none, so it has to remember them.
     refresh_tokens: HashSet<Fingerprint<12>>,
     /// Of each integration.
@@ -210,11 +211,13 @@ impl TakeOver<'_> {
         {
             key = earlier;
         }
-        if !self.names.insert(key.clone()) {
+        if let Some((name, created)) = self.names.get(&key) {
+            let is_older = name.is_some() && *name == listed.key() && listed.created <= *created;
             let clash =
                 Problem::Refused(format!("another of Nango's connections has the name {key} too"));
-            return listed.key().map(|_| Fate::Superseded).ok_or(clash);
+            return is_older.then_some(Fate::Superseded).ok_or(clash);
         }
+        self.names.insert(key.clone(), (listed.key(), listed.created));
         // Merely reading it makes Nango refresh, with a token that we may have rotated since.
         match connections::find(pool, &key).await? {
             _ if self.options.replace => {}
@@ -243,7 +246,8 @@ impl TakeOver<'_> {
             // Nango answers a 500 for some single connections, so it is down only if it cannot list.
             Err(fault)
                 if fault.class == Class::Recoverable
-                    || (fault.class == Class::Transient && self.nango.list(0, 1).await.is_ok()) =>
+                    || (fault.class == Class::Transient
+                        && patiently(|| self.nango.list(0, 1)).await.is_ok()) =>
             {
                 return Err(Problem::Refused(fatal(&fault).to_string()));
             }

@@ -1,8 +1,9 @@
 //! Cleans a record's values of what scripts, spreadsheets and pasting add, or says why one cannot be
 //! trusted. No message quotes a value.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::LazyLock};
 
+use regex_lite::Regex;
 use serde_json::Value;
 
 use super::{Column, times};
@@ -56,6 +57,17 @@ const MASKS: [&str; 7] =
     ["redacted", "filtered", "hidden", "masked", "sensitive", "removed", "encrypted"];
 const MASK_STARTS: [&str; 4] = ["__n8n_blank_value", "secret_coordinate::", "$ba$", "u2fsdgvkx1"];
 
+/// A list, perhaps in quotes or after the name of its type.
+static PRINTED_LIST: LazyLock<Regex> = LazyLock::new(|| {
+    let types = r"frozenset|set|list|tuple|dict_keys|dict_values|array|c|@";
+    Regex::new(&format!(r#"(?is)^["']?(?:{types})?([\[{{(].*)"#)).expect("it is a valid pattern")
+});
+/// Python's prefixes of strings, and what stands for an item that is missing.
+static LIST_NOISE: LazyLock<Regex> = LazyLock::new(|| {
+    Regex::new(r#"([\[{(, ])(?:[ub]['"]|(?:None|NULL|null|nan|nil)\s*[\]}),])"#)
+        .expect("it is a valid pattern")
+});
+
 pub struct Cells {
     pub values: BTreeMap<Column, Value>,
     /// Each value stays exactly as it is.
@@ -77,8 +89,12 @@ fn is_invisible(c: char) -> bool {
             | 0x1BCA0..=0x1BCA3 | 0x1D173..=0x1D17A | 0xE0000..=0xE0FFF)
 }
 
+fn is_blank(c: char) -> bool {
+    c.is_whitespace() || is_invisible(c)
+}
+
 fn trimmed(text: &str) -> &str {
-    text.trim_matches(|c: char| c.is_whitespace() || is_invisible(c))
+    text.trim_matches(is_blank)
 }
 
 fn holds(c: char) -> String {
@@ -92,13 +108,15 @@ pub fn name(text: &str) -> Result<String, String> {
         !before.is_ascii()
             && matches!(c as u32, 0x200C | 0x200D | 0x3000 | 0xFE0E | 0xFE0F | 0xE0020..=0xE01EF)
     };
-    let mut text = text.trim_start_matches(is_invisible);
+    // A space that hid behind an invisible character goes with it.
+    let mut text =
+        if text.starts_with(is_invisible) { text.trim_start_matches(is_blank) } else { text };
     while let Some(c) = text.chars().next_back().filter(|c| is_invisible(*c)) {
         let rest = &text[..text.len() - c.len_utf8()];
         if c >= '\u{FE0E}' && rest.chars().next_back().is_some_and(|before| shapes(before, c)) {
             break;
         }
-        text = rest;
+        text = rest.trim_end_matches(' ');
     }
     let lower = text.to_lowercase();
     if text == "\\N"
@@ -167,12 +185,10 @@ fn scopes(value: &Value) -> Result<Vec<String>, String> {
         Value::String(text) => trimmed(text),
         _ => return Err("must be a string or a list of strings".into()),
     };
-    let inner =
-        ["frozenset", "set", "dict_keys", "array", "@"].iter().find_map(|it| text.strip_prefix(it));
-    let text = inner.filter(|it| it.starts_with(['(', '['])).unwrap_or(text);
-    let is_list = text.starts_with(['[', '{', '(']);
+    let list = PRINTED_LIST.captures(text).and_then(|it| it.get(1));
     let splits = |c: char| {
-        matches!(c, ';' | '"' | '\'' | '\u{2018}'..='\u{201D}') || (is_list && "[]{}()".contains(c))
+        matches!(c, ';' | '"' | '\'' | '\u{2018}'..='\u{201D}')
+            || (list.is_some() && "[]{}()".contains(c))
     };
     if let Some(c) = text.chars().find(|c| {
         (c.is_control() && !c.is_whitespace())
@@ -185,7 +201,10 @@ fn scopes(value: &Value) -> Result<Vec<String>, String> {
         lost if LOST_MARKERS.contains(&lost) => {
             Err("holds a program's mark where the scopes should be".into())
         }
-        _ => Ok(split_scopes(&text.replace("%20", " ").replace(splits, " "))),
+        _ => {
+            let items = list.map_or(text.into(), |it| LIST_NOISE.replace_all(it.as_str(), "$1 "));
+            Ok(split_scopes(&items.replace("%20", " ").replace(splits, " ")))
+        }
     }
 }
 
@@ -325,6 +344,11 @@ mod tests {
             "['a' 'b']",
             "{a,b}",
             r#"["a","b"]"#,
+            "[u'a', b'b', None]",
+            r#""['a', 'b']""#,
+            r#"c("a","b")"#,
+            "ARRAY['a','b']",
+            "dict_values(['a', 'b'])",
             "a;b",
             "a%20b",
         ] {
@@ -337,9 +361,13 @@ mod tests {
 
     #[test]
     fn a_name_keeps_only_the_invisible_characters_that_shape_it() {
-        for (text, clean) in
-            [("\u{FEFF}acme\u{200B}\u{200D}", "acme"), ("👩‍💻", "👩‍💻"), ("❤️", "❤️"), ("NULL", "NULL")]
-        {
+        for (text, clean) in [
+            ("\u{FEFF}acme\u{200B}\u{200D}", "acme"),
+            ("\u{FEFF} acme \u{200B}", "acme"),
+            ("👩‍💻", "👩‍💻"),
+            ("❤️", "❤️"),
+            ("NULL", "NULL"),
+        ] {
             assert_eq!(name(text).unwrap(), clean);
         }
         for text in ["ac\u{200D}me", "a\u{A0}b", "#REF!", "\\N"] {

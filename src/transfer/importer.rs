@@ -97,13 +97,17 @@ impl<'a> Importer<'a> {
             Ok(grant) => grant,
             Err(why) => return Outcome::Bad(why),
         };
+        let scopes_fate = match provider.mints_its_own() {
+            true => "a renewal asks only for the provider's, so add them there",
+            false => "a new consent will ask for them, but not require them",
+        };
         let has_more_scopes = !grant.scopes.iter().all(|it| provider.grants(&provider.scopes, it));
         for (applies, note) in [
             (cells.has_time_without_zone, "times without a zone were read as UTC".into()),
             (grant.will_run_out(), "some tokens expire and have no refresh token; each will then need a new consent or a new token".into()),
             (
                 has_more_scopes && provider.traits.renewal != Renewal::Never,
-                format!("some rows have scopes that providers.{}.scopes lacks; a new consent will ask for them, but not require them", provider.name),
+                format!("some rows have scopes that providers.{}.scopes lacks; {scopes_fate}", provider.name),
             ),
         ] {
             record.notes.extend(applies.then_some(note));
@@ -147,7 +151,7 @@ impl<'a> Importer<'a> {
             .flatten()
             .map(String::as_str)
             .collect();
-        for source in [&mut record.facts, &mut record.settings] {
+        for source in [&mut record.facts, &mut record.settings, &mut record.profile] {
             sorted.extra = provider
                 .take_extra(source)
                 .into_iter()

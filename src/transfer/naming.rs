@@ -2,6 +2,8 @@
 
 use std::{collections::HashMap, sync::LazyLock};
 
+use serde_json::Value;
+
 use super::{
     Column, Record,
     cells::{self, Cells},
@@ -85,6 +87,12 @@ impl Flags {
         record: &Record,
         cells: &mut Cells,
     ) -> Result<(&'a Provider, ConnectionKey), Unnamed> {
+        let provider_in_key = record.names_in_key.get(&Column::Provider).and_then(Value::as_str);
+        let mut likely_account = &record.likely_account;
+        if provider_in_key.is_some_and(|it| configured(providers, it).is_ok()) {
+            cells.values.extend(record.names_in_key.clone());
+            likely_account = &None;
+        }
         let likely = |column: Column, name: &Option<String>| {
             name.as_deref()
                 .map(cells::name)
@@ -95,9 +103,8 @@ impl Flags {
         let tenant = tenant.or(likely(Column::Tenant, &record.likely_tenant)?);
         let account =
             cells.name(Column::Account)?.or(self.account.as_ref().map(ToString::to_string));
-        let account = account
-            .or(likely(Column::Account, &record.likely_account)?)
-            .unwrap_or("default".into());
+        let account =
+            account.or(likely(Column::Account, likely_account)?).unwrap_or("default".into());
         let provider = match cells.name(Column::Provider)? {
             Some(name) => Some(configured(providers, &name)?),
             None => self.provider(providers, &record.provider_hints)?,
@@ -128,7 +135,8 @@ impl Flags {
     pub(super) fn surprise(&self, record: &Record, chosen: &Provider) -> Option<String> {
         let (flagged, hint) = (self.provider.as_ref()?, record.provider_hints.first()?);
         let is_flagged = chosen.name == *flagged || chosen.aliases.contains(flagged);
-        let is_known = family(hint).is_some() || letters(hint) == letters(flagged.as_str());
+        let is_known = family(hint).is_some_and(|it| Some(it) == family(&chosen.template))
+            || letters(hint) == letters(flagged.as_str());
         let (hint, name) = (one_line(hint, 40), &chosen.name);
         match (is_flagged, is_known) {
             (true, true) => None,

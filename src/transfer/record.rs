@@ -65,6 +65,8 @@ pub struct Record {
     pub label: String,
     /// What the file says outright. A name here stands, whatever the flags say.
     pub cells: BTreeMap<Column, Value>,
+    /// What the parts of a store's key would mean. They stand only if the provider is one that is configured.
+    pub names_in_key: BTreeMap<Column, Value>,
     /// These count if neither a cell nor a flag gives the name.
     pub likely_tenant: Option<String>,
     pub likely_account: Option<String>,
@@ -84,6 +86,8 @@ pub struct Record {
     pub settings: ForeignSettings,
     /// The application's own facts. All are kept: for callers, or sealed if they may be secret.
     pub facts: ForeignSettings,
+    /// What the provider said of the person. Only the fields that its template gives to callers are kept.
+    pub profile: ForeignSettings,
     pub notes: Vec<String>,
     /// regrant wrote it, so nothing in it needs cleaning.
     pub is_export: bool,

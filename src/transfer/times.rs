@@ -12,7 +12,7 @@ const MILLISECONDS: Range<f64> = 1e12..1e13;
 
 /// Like 1.23457E+15, whose other digits are gone.
 pub fn is_rounded(text: &str) -> bool {
-    text.split_once("E+").is_some_and(|(digits, power)| {
+    text.split_once("E+").or(text.split_once("e+")).is_some_and(|(digits, power)| {
         digits.replace(',', ".").parse::<f64>().is_ok() && power.parse::<u8>().is_ok()
     })
 }

@@ -121,10 +121,11 @@ fn a_circle_is_found_and_named_however_it_is_written() {
 }
 
 #[test]
-fn the_nango_bridge_is_named_in_few_files() {
+fn the_nango_bridge_is_named_in_few_files_outside_its_folder() {
     let naming = sources().into_iter().filter(|(_, text)| text.to_lowercase().contains("nango"));
-    let naming: Vec<PathBuf> = naming.map(|(path, _)| path).collect();
-    assert!(naming.len() <= 12, "{naming:#?}");
+    let outside: Vec<PathBuf> =
+        naming.map(|(path, _)| path).filter(|path| !path.starts_with("nango")).collect();
+    assert!(outside.len() <= 5, "{outside:#?}");
 }
 
 #[test]

@@ -154,5 +154,10 @@ impl Conversion<'_> {
         });
         let unused: Vec<_> = unused.map(|name| format!("connection_config.{name}")).collect();
         self.left_out.extend(unused);
+        for (name, about) in self.entry["credentials"].as_object().into_iter().flatten() {
+            if let Some(value) = about["default_value"].as_str().filter(|it| !it.is_empty()) {
+                self.left_out.push(format!("credentials.{name}, which Nango fills with {value:?}"));
+            }
+        }
     }
 }

@@ -38,10 +38,8 @@ pub struct Dump {
 
 impl Format for Dump {
     fn read(&mut self, line: u32, object: &Object) -> Option<Vec<Entry>> {
-        let (model, mut fields) =
-            (object.word("model")?, object.get("fields")?.as_object()?.clone());
+        let (model, fields) = (object.word("model")?, object.get("fields")?.as_object()?.clone());
         let id = object.word("pk").unwrap_or_default();
-        fields.remove("extra_data");
         match model.as_str() {
             "socialaccount.socialapp" => drop(self.apps.insert(id, fields)),
             "socialaccount.socialaccount" => drop(self.accounts.insert(id, fields)),
@@ -100,10 +98,23 @@ impl Dump {
             Some(Some(app)) => {
                 record.set(Column::ClientId, app.get("client_id"));
                 record.set(Column::ClientSecret, app.get("secret"));
+                record.settings.add("app_key", app.get("key").unwrap_or(&Value::Null));
                 app.object("settings").into_iter().for_each(|it| record.settings.add_all(it.0));
             }
             Some(None) => record.notes.push("some tokens' apps are not in the file, so the provider's own client will refresh them".into()),
             None => {}
+        }
+        // Older releases write it as a text of JSON.
+        let profile = account.get("extra_data").and_then(|it| match it {
+            Value::String(text) => serde_json::from_str(text).ok(),
+            other => other.as_object().cloned(),
+        });
+        if let Some(profile) = profile.filter(|it| !it.is_empty()) {
+            record.profile.add_all(&profile);
+            record.notes.push(
+                "of each account's extra_data, all but what callers need for a call is left behind"
+                    .into(),
+            );
         }
         // With natural keys, it is a list that holds the user's name.
         let user = account.get("user").map(|it| it.get(0).unwrap_or(it)).and_then(word);

@@ -47,7 +47,10 @@ pub fn read(object: &Object) -> Option<Vec<Entry>> {
     };
     let is_a_grant_itself =
         object.is_table_row || object.has("accesstoken") || object.has("refreshtoken");
-    let is_dump = !is_a_grant_itself && values.iter().any(is_a_value);
+    // One answer may hold a second token too, but then its parts are not all alike.
+    let are_all_grants = values.len() > 1
+        && values.values().all(|it| it.get("access_token").or(it.get("refresh_token")).is_some());
+    let is_dump = !is_a_grant_itself && (are_all_grants || values.iter().any(is_a_value));
     is_dump.then(|| values.iter().map(|(key, value)| entry(key, unwrapped(value))).collect())
 }
 
@@ -76,15 +79,14 @@ fn entry(key: &str, value: &Value) -> Entry {
     let mut record = Record::of_answer(&fields);
     record.take_from_answer(Column::Tenant, &["tenant"]);
     record.take_from_answer(Column::Provider, &["provider"]);
-    match key.splitn(4, ':').collect::<Vec<_>>()[..] {
-        [kind, tenant, provider, ref account @ ..]
-            if kind.contains("token") || kind.contains("oauth") =>
-        {
-            let names = [(Column::Tenant, tenant), (Column::Provider, provider)].into_iter();
-            let names = names.chain(account.first().map(|it| (Column::Account, *it)));
-            record.cells.extend(names.map(|(column, name)| (column, name.into())));
-        }
-        _ => record.likely_account = Some(key.into()),
+    if let [kind, tenant, provider, ref account @ ..] = key.splitn(4, ':').collect::<Vec<_>>()[..]
+        && (kind.contains("token") || kind.contains("oauth"))
+    {
+        let names = [(Column::Tenant, tenant), (Column::Provider, provider)].into_iter();
+        let names = names.chain(account.first().map(|it| (Column::Account, *it)));
+        record.names_in_key = names.map(|(column, name)| (column, name.into())).collect();
+        record.provider_hints.push(provider.into());
     }
+    record.likely_account = Some(key.into());
     Record { label, ..record }.into()
 }

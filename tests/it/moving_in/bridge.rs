@@ -154,6 +154,7 @@ async fn with_fallback_on_we_refresh_when_nango_is_down_near_expiry() {
 async fn older_connections_are_found_and_only_a_refresh_that_was_asked_for_is_forced() {
     let (world, nango) = stage("").await;
     nango.hold("from-before", 1, "one");
+    nango.state().connections[0]["errors"] = json!([{ "type": "sync", "log_id": "1" }]);
     let (_server, client) = world.serve().await;
     assert_eq!(client.serves(NAME, 1).await, "one");
     assert!(nango.requests("force_refresh").is_empty());

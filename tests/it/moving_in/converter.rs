@@ -27,6 +27,9 @@ fn nangos_entries_convert_to_config_that_loads() {
         let output = here(&["providers", "from-nango", "providers.yaml", name]);
         (tried, converted, config) =
             (tried + 1, converted + usize::from(output.code == 0), config + &output.stdout);
+        if entry["credentials"]["password"]["default_value"] == "X" && output.code == 0 {
+            assert_has(&output.stderr, r#"credentials.password, which Nango fills with "X""#);
+        }
         if entry.get("post_connection_script").is_some() && output.code == 0 {
             assert_has(&output.stderr, "not carried over: post_connection_script");
         }

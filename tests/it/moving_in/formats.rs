@@ -107,3 +107,10 @@ async fn what_the_tools_themselves_write_goes_in() {
         );
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_known_services_grant_that_the_flag_sends_elsewhere_gets_a_note() {
+    let world = World::new("").await;
+    let flags = ["--tenant", "t", "--provider", "crm", "--dry-run"];
+    assert_has(&import(&world, fixture("authjs-pg.csv"), &flags).stderr, r#""github" go to `crm`"#);
+}

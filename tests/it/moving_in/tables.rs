@@ -76,6 +76,7 @@ async fn a_bad_row_is_named_without_its_secrets_and_nothing_is_stored() {
         ("t,crm,c,,,", "line 4: access_token: give this"),
         (",crm,c,SECRET,,", "line 4: tenant must not be empty"),
         ("t,crm,c,1.23E+15,SECRET,", "line 4: access_token: a spreadsheet has rounded it"),
+        ("t,crm,c,SECRET,SECRET,1.93037e+09", "line 4: expires_at: a spreadsheet has rounded it"),
         ("t,crm,c,SECRET,\"SECRET,", "line 4: a quote is never closed"),
         ("acme,sales,b,SECRET,SECRET,", "line 4: line 3 gives other tokens for acme/crm/b"),
     ] {

@@ -127,3 +127,12 @@ async fn thousands_are_taken_over_through_the_rate_limit_and_a_kill() {
         assert!(sent.collect::<HashSet<_>>() == expected);
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn two_grants_whose_names_meet_through_an_alias_are_not_taken_for_one() {
+    let (world, nango) = Nango::stage("providers.crm.aliases = ['sales']").await;
+    nango.hold("older", 1, "one");
+    nango.hold("newer", 2, "two");
+    nango.state().connections[0]["end_user"]["id"] = json!("acme__sales__a");
+    assert_has(&world.run(&TAKE_OVER).failure(1), "has the name acme/crm/a too");
+}
