@@ -64,9 +64,10 @@ class Regrant:
         if not is_signed or abs(time.time() - sent_at) > OLDEST_WEBHOOK_SECONDS:
             raise ValueError("the webhook is not regrant's, or is too old")
         event = json.loads(body)
-        if event["type"] != "connection.status_changed":
+        if event["type"] not in ("connection.status_changed", "connection.deleted"):
             return None
-        return StatusChange(connection_in(event["data"]), event["data"]["status"] == "needs_reauth", event["timestamp"])
+        needs_reauth = event["type"] != "connection.deleted" and event["data"]["status"] == "needs_reauth"
+        return StatusChange(connection_in(event["data"]), needs_reauth, event["timestamp"])
 
     def _admin(self, method: str, path: str, body: object = None) -> Any:
         status, text = send(method, f"{self.url}/admin/{path}", self.admin_key, body)

@@ -124,7 +124,10 @@ impl Outbound {
         // The provider may not know one of them, and no consent could then succeed. An MCP server's
         // depend on its issuer, which `prepare_at_server` finds.
         let last = audit::last_result(pool, &flow.key, Action::Reauthorize).await?;
-        if last.as_deref() != Some(ConsentFailure::InvalidScope.as_ref()) && !provider.is_mcp() {
+        let was_refused = [ConsentFailure::InvalidScope, ConsentFailure::InvalidInvitedScope]
+            .iter()
+            .any(|it| last.as_deref() == Some(it.as_ref()));
+        if !was_refused && !provider.is_mcp() {
             let is_added = |it: &String| {
                 !consented.incidental.contains(it) && !provider.grants(&provider.scopes, it)
             };

@@ -95,7 +95,7 @@ pub async fn add_routine_refreshes(
     let counts = sqlx::query!(
         r#"SELECT date_trunc('hour', at, 'UTC') AS "start!", count(*) * $4 AS "count!"
            FROM unnest(ARRAY(SELECT id FROM regrant.connection_names
-                             WHERE id % $4 = 0 AND ($1::text[] IS NULL OR tenant_id = ANY ($1))
+                             WHERE hashint8(id) % $4::bigint = 0 AND ($1::text[] IS NULL OR tenant_id = ANY ($1))
                                AND regrant.within_reach($2, $3, tenant_id, provider, account_id))) id,
            LATERAL (SELECT at FROM regrant.routine_refreshes WHERE connection_id = id AND at >= $5 OFFSET 0) it
            GROUP BY 1"#,

@@ -152,7 +152,11 @@ async fn a_value_for_the_url_is_asked_for_and_must_match() {
     let stage = stage("providers.idp = { authorize_url = 'https://{shop}.idp.example/a', params.shop.pattern = '[a-z]+' }").await;
     let operator = &stage.operator;
     operator.get(START).await.says(200, "param.shop");
-    operator.submit(START, START, &[("param.shop", "evil.example/")]).await.says(400, "must match");
+    let again = operator.submit(START, START, &[("param.shop", "evil.example/")]).await;
+    assert_has(&again.text, "param.shop");
+    again.says(400, "must match");
+    // As "Try again" posts it.
+    operator.submit(START, START, &[]).await.says(200, "param.shop");
     let redirect = operator.submit(START, START, &[("param.shop", "acme")]).await;
     assert!(redirect.location().starts_with("https://acme.idp.example/a?"));
     operator.get(&redirect.callback()).await.expect(200);

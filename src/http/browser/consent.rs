@@ -154,6 +154,7 @@ impl Api {
         browser: &Browser,
         ConsentRequest { mut flow, action, keeps_scopes }: ConsentRequest,
         confirmed: bool,
+        mistyped: Option<&str>,
     ) -> Result<Response, ApiError> {
         let (provider, outbound) =
             (self.consenting_provider(&flow.key.provider)?, self.outbound()?);
@@ -170,7 +171,7 @@ impl Api {
         }
         if !confirmed || !to_ask.is_empty() {
             return Ok(self
-                .asking_page(browser, provider, &flow, &action, &to_ask)
+                .asking_page(browser, provider, &flow, &action, (&to_ask, mistyped))
                 .into_response());
         }
 
@@ -206,7 +207,7 @@ pub async fn start(
         matches!(header_text(&headers, "sec-fetch-site"), Some("cross-site" | "same-site"))
             && reauth_queue::find_open(&api.keeper.pool, &request.flow.key).await?.is_none();
     let confirmed = request.flow.invitation_id.is_none() && !is_unsolicited;
-    api.lead_to_provider(&browser, request, confirmed).await
+    api.lead_to_provider(&browser, request, confirmed, None).await
 }
 
 pub async fn confirm(
@@ -218,11 +219,21 @@ pub async fn confirm(
     let flow = &mut request.flow;
     let stored = api.outbound()?.stored_params(&flow.key).await?;
     let known = stored.into_iter().chain(flow.params.clone()).collect();
+    let (provider, mut mistyped) = (api.consenting_provider(&flow.key.provider)?, None);
     // Only the params that the form asked for. Otherwise an invitee could point the connection at
     // another host, such as another shop.
-    for name in api.consenting_provider(&flow.key.provider)?.params_to_ask(&known) {
-        flow.params.insert(name.into(), one_line(form.get(&format!("param.{name}")), 255));
+    for name in provider.params_to_ask(&known) {
+        let value = one_line(form.get(&format!("param.{name}")), 255);
+        let typed = provider::Params::from([(name.into(), value.clone())]);
+        match provider.check_params(&typed) {
+            _ if value.is_empty() => {}
+            Ok(()) => flow.params.extend(typed),
+            Err(problem) => mistyped = Some(problem),
+        }
+    }
+    if mistyped.is_some() {
+        flow.params.retain(|name, _| known.contains_key(name));
     }
     flow.may_switch = flow.invitation_id.is_none() && form.get("switch") == "yes";
-    api.lead_to_provider(&browser, request, true).await
+    api.lead_to_provider(&browser, request, true, mistyped.as_deref()).await
 }

@@ -48,14 +48,15 @@ impl Api {
         }
     }
 
-    /// `action` is where the form posts to, and `to_ask` the params that it asks for.
+    /// `action` is where the form posts to, `to_ask` the params that it asks for, and `mistyped` what was
+    /// wrong with the last answer.
     pub(super) fn asking_page(
         &self,
         browser: &Browser,
         provider: &Provider,
         flow: &Flow,
         action: &str,
-        to_ask: &[&str],
+        (to_ask, mistyped): (&[&str], Option<&str>),
     ) -> Page {
         let (mut asked, label) = (provider.clone(), provider.label());
         asked.add_scopes(&flow.required_scopes, &flow.scopes);
@@ -67,6 +68,9 @@ impl Api {
             }
             form.stack method="post" action=(action) {
                 (browser.csrf_field())
+                @if let Some(problem) = mistyped {
+                    p.notice.bad role="alert" { "That is not in the form that " bdi { (label) } " expects. Check it, and type it again. " span.small { "(" (problem) ")" } }
+                }
                 @for name in to_ask { label { "Your " (name.replace('_', " ")) " at " (label) input name={ "param." (name) } required; } }
                 p.muted {
                     "Next you sign in at " bdi { (label) } " and choose whether to allow it. " (self.brand_name())
@@ -77,7 +81,8 @@ impl Api {
             (self.link_back(flow.return_url.as_deref(), "cancelled", "Cancel, and go back to "))
             (facts(&flow.key))
         };
-        Page::alone(format!("Connect {label}"), body).leading_out()
+        let status = if mistyped.is_some() { StatusCode::BAD_REQUEST } else { StatusCode::OK };
+        Page::alone(format!("Connect {label}"), body).leading_out().status(status)
     }
 
     pub(super) fn spent_invitation_page(

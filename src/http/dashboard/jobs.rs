@@ -26,7 +26,10 @@ use crate::{
         self,
         alerts::{self, AlertId},
         fleet,
-        history::jobs::{self, Filter, JobRow, JobState},
+        history::{
+            PAGE,
+            jobs::{self, Filter, JobRow, JobState},
+        },
     },
 };
 
@@ -121,6 +124,7 @@ pub async fn page(
                     h2 { "Not finished" }
                     @if jobs.is_empty() { div.card.padded { p.muted { "No such job waits. A refresh becomes a job only once it is due." } } }
                     @else { (view.table(jobs, "Due")) }
+                    @if jobs.len() == PAGE { p.small.muted { "These are the first " (PAGE) ", with those in trouble first. Use the filters to find others." } }
                 }
             }
             @if let Some((jobs, next)) = &finished {

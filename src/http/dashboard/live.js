@@ -74,7 +74,7 @@ async function refresh() {
       show("Not updating");
     }
   }
-  setTimeout(refresh, Math.min(60_000, Math.max(SHORTEST_PAUSE, PAUSE_PER_FETCH * (Date.now() - began))));
+  setTimeout(refresh, Math.min(30_000, Math.max(SHORTEST_PAUSE, PAUSE_PER_FETCH * (Date.now() - began))));
 }
 
 button.addEventListener("click", () => {

@@ -51,7 +51,7 @@ pub struct JobRow {
     pub errors: Vec<FailedRun>,
 }
 
-/// A limited reach sees only the jobs that name one of its connections.
+/// A limited reach sees only the jobs that name one of its connections, as a webhook does in its event.
 pub struct Filter<'a> {
     pub reach: Reach,
     pub kind: Option<&'a str>,
@@ -69,8 +69,9 @@ pub async fn unfinished(
                       AS "errors: Json<Vec<FailedRun>>",
                   tenant_id, provider, account_id
            FROM regrant.job_queue, LATERAL (
-               SELECT payload ->> 'tenant_id' AS tenant_id, payload ->> 'provider' AS provider, payload ->> 'account_id' AS account_id,
-                      CASE WHEN status = 'running' THEN 'running' WHEN failed_runs > 0 THEN 'retrying' ELSE 'waiting' END AS state) it
+               SELECT about ->> 'tenant_id' AS tenant_id, about ->> 'provider' AS provider, about ->> 'account_id' AS account_id,
+                      CASE WHEN status = 'running' THEN 'running' WHEN failed_runs > 0 THEN 'retrying' ELSE 'waiting' END AS state
+               FROM (SELECT coalesce(payload #> '{event,data}', payload) AS about) event) it
            WHERE ($1::text[] IS NULL OR tenant_id = ANY ($1)) AND regrant.within_reach($2, $3, tenant_id, provider, account_id)
              AND ($4::text IS NULL OR kind = $4) AND ($5::text IS NULL OR state = $5)
            ORDER BY failed_runs = 0, run_at, id LIMIT $6"#,
@@ -113,10 +114,11 @@ pub async fn finished(
                             LIMIT 1), result) AS result
            FROM (SELECT job.* FROM unnest($4::text[]) wanted, LATERAL (
                SELECT * FROM regrant.finished_jobs, LATERAL (
-                   SELECT payload ->> 'tenant_id' AS tenant_id, payload ->> 'provider' AS provider, payload ->> 'account_id' AS account_id,
+                   SELECT about ->> 'tenant_id' AS tenant_id, about ->> 'provider' AS provider, about ->> 'account_id' AS account_id,
                           CASE WHEN result LIKE 'cancelled%' THEN 'cancelled'
                                WHEN outcome = 'discarded' OR result LIKE 'gave up%' OR (kind = 'refresh' AND result LIKE '%: %')
-                               THEN 'failed' ELSE 'done' END AS state) it
+                               THEN 'failed' ELSE 'done' END AS state
+                   FROM (SELECT coalesce(payload #> '{event,data}', payload) AS about) event) it
                WHERE kind = wanted AND finished_at <= $6 AND (finished_at < $6 OR id < $7 COLLATE "C")
                  AND ($1::text[] IS NULL OR tenant_id = ANY ($1)) AND regrant.within_reach($2, $3, tenant_id, provider, account_id)
                  AND ($5::text IS NULL OR state = $5)

@@ -60,6 +60,11 @@ async fn a_failing_job_shows_each_error_and_can_be_run_now_or_cancelled() {
     client.delete("acme/crm/a").await.expect(204);
     world.counts("job_queue WHERE failed_runs = 1", 1).await;
     let job = world.rows("SELECT id FROM regrant.job_queue WHERE kind = 'webhook'").await.remove(0);
+    let operator = Visitor::signed_in(&client.url, &client.key).await;
+    for (tenant, is_listed) in [("acme", true), ("globex", false)] {
+        let page = operator.get(&format!("/ui/jobs?kind=webhook&tenant={tenant}")).await;
+        assert_eq!(page.text.contains(text(&job["id"])), is_listed);
+    }
     let act = async |key: &str, action| {
         Visitor::signed_in(&client.url, key)
             .await

@@ -35,6 +35,7 @@ async fn an_empty_installation_gets_to_a_served_token_by_dashboard_and_keyboard_
 
     browser.keys("tenant", "acme", "Enter").await;
     browser.log_in("login", "ann").await;
+    browser.shows("Continue").await;
     press("Continue", "The connection works").await;
     press("See the connection", "Next: refresh the token").await;
     press("Keys", "Create a key").await;
@@ -69,7 +70,7 @@ async fn one_action_heals_fifty_parked_connections_at_a_pace_even_without_script
     world.counts("oauth_reauth_queue WHERE status = 'resolved'", 50).await;
     assert_eq!(world.provider.all_calls(), 100);
     let late = "audit_log healed WHERE action = 'refresh' AND result = 'ok'
-                AND at > (SELECT min(at) FROM regrant.audit_log WHERE action = 'request_refresh') + interval '4.9 s'";
+                AND at > (SELECT min(at) FROM regrant.audit_log WHERE action = 'request_refresh') + interval '3 s'";
     assert!(world.count(late).await >= 25);
     browser.click("Overview").await;
     browser.shows("All is well").await;

@@ -147,3 +147,36 @@ async fn settings_that_could_not_be_shown_safely_are_refused() {
         world.unconfigure(section);
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_invitations_params_stand_and_it_ends_when_it_says() {
+    let mut stage = Stage::new().await;
+    stage.world.configure("providers.crm = { authorize_url = 'https://{shop}.crm.example/a', params.shop.pattern = '[a-z]+' }");
+    stage.server.reload().await;
+    stage.invite(json!({ "params": { "shop": "a.example/" } })).await.says(400, "must match");
+    stage.invite(json!({ "expires_in": 0 })).await.says(400, "expires_in");
+
+    let guest = Visitor::new(&stage.client.url);
+    let invitation = stage.invite(json!({ "params": { "shop": "acme" } })).await.expect(201);
+    let link = text(&invitation["url"]);
+    let onward = guest.submit(link, link, &[("param.shop", "other")]).await;
+    assert!(onward.location().starts_with("https://acme.crm.example/a?"));
+
+    let brief = stage.invite(json!({ "expires_in": 1 })).await.expect(201);
+    until("it has expired", async || guest.get(text(&brief["url"])).await.status == 403).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_retired_scope_blocks_no_consent_beside_one_that_an_invitation_required() {
+    let stage = Stage::new().await;
+    stage.grants("read mail");
+    let (guest, onward) = stage.begin(json!({ "scopes": ["mail"] })).await;
+    guest.get(&onward.callback()).await.expect(200);
+    let stored = json!({ "access_token": "wider", "scope": "read mail retired" });
+    stage.client.put(NAME, stored).await.expect(200);
+
+    let (guest, onward) = stage.begin(json!({})).await;
+    assert_eq!(onward.query()["scope"], "read mail retired");
+    guest.get(&onward.callback().replace("code=c", "error=invalid_scope")).await.expect(400);
+    assert_eq!(stage.begin(json!({})).await.1.query()["scope"], "read mail");
+}

@@ -61,8 +61,8 @@ impl Chromium {
     pub async fn order(&self, action: &str, target: &str, value: &str) -> Value {
         let page = self.ask(action, target, value).await;
         // Reading a page that is just being left fails, though the order was carried out.
-        let left =
-            page["error"].as_str().is_some_and(|error| error.contains("context was destroyed"));
+        let left = matches!(action, "goto" | "click" | "press")
+            && page["error"].as_str().is_some_and(|error| error.contains("context was destroyed"));
         assert!(left || page["complaints"] == json!([]), "{action} {target}: {page}");
         page
     }

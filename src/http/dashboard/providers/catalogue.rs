@@ -84,8 +84,7 @@ fn render(
         templates::alone(id).map_err(|_| ApiError::NotFound("there is no such template"))?;
     let title =
         if id == PLAIN { "Add another service".into() } else { format!("Add {}", template.title) };
-    let redirect_uri =
-        api.links.to(&format!("oauth/{}/callback", if name.is_empty() { "NAME" } else { name }));
+    let redirect_uri = api.links.to("oauth/NAME/callback");
     Ok(Page::new(Tab::Providers, operator, &title, html! {
         h1 { (title) }
         p.lead {
@@ -97,7 +96,7 @@ fn render(
             (browser.csrf_field())
             label { "Name, as it will be in URLs" input name="name" value=(name) required maxlength="64" spellcheck="false"; }
             @if !template.is_mcp() && (id == PLAIN || template.takes_consent()) {
-                p.small.muted { "With this name, the redirect URI to register is " code { (redirect_uri) } }
+                p.small.muted { "The redirect URI to register is " code { (redirect_uri) } ", with the name above in place of NAME." }
             }
             (draft.fields(&[]))
             @if !template.unconfirmed.is_empty() { p.small.muted { "The template assumes this without a source: " (template.unconfirmed) "." } }
