@@ -4,7 +4,7 @@ import assert from "node:assert";
 import { setTimeout as sleep } from "node:timers/promises";
 import { add, CANARY, configure, settle } from "./grants.mjs";
 import { againstFirstRelease, fetchText, manyClients, oneClient } from "./reads.mjs";
-import { baseline, type Drain, drain } from "./refreshes.mjs";
+import { baseline, type Drain, drain, UNPACED } from "./refreshes.mjs";
 import { relay } from "./relay.mjs";
 import { cleanUp, cpuSeconds, median, regrant, report, sql, start, startPostgres, stop } from "./rig.mjs";
 import { flatOut, oneHourTokens } from "./steady.mjs";
@@ -49,11 +49,18 @@ async function idle(): Promise<void> {
   await stop(...fleet);
 }
 
-/** The first drain, and the median rate of three: one alone may meet a checkpoint or a vacuum. */
+/** Takes turns with pgbench, since the machine's speed drifts. Returns the first drain, with the median rate of three. */
 async function drains(): Promise<Drain> {
-  const rounds = [await drain(SMALL), await drain(SMALL), await drain(SMALL)];
-  report("refreshes a second, by round", rounds.map((it) => it.rate.toFixed(0)).join(", "));
-  return { ...rounds[0], rate: median(rounds.map((it) => it.rate)) };
+  const [bare, rounds]: [number[], Drain[]] = [[], []];
+  for (let round = 0; round < 3; round += 1) {
+    bare.push(await baseline());
+    rounds.push(await drain(SMALL, UNPACED));
+  }
+  report("refreshes a second and pgbench's, by round", rounds.map((it, at) => `${it.rate.toFixed(0)} and ${bare[at].toFixed(0)}`).join(", "));
+  const rate = median(rounds.map((it) => it.rate));
+  report("refreshes", `${rate.toFixed(0)}/s, pgbench ${median(bare).toFixed(0)}/s, ratio ${(rate / median(bare)).toFixed(2)}`, rate / median(bare) >= 0.7);
+  report("refreshes of strict grants, paced as by default", `${(await drain(SMALL, {})).rate.toFixed(0)}/s`);
+  return { ...rounds[0], rate };
 }
 
 async function main(): Promise<void> {
@@ -77,8 +84,7 @@ async function main(): Promise<void> {
     await stop(api);
   }
   if (wanted("refreshes")) {
-    const [bare, first] = [await baseline(), await drains()];
-    report("refreshes", `${first.rate.toFixed(0)}/s, pgbench ${bare.toFixed(0)}/s, ratio ${(first.rate / bare).toFixed(2)}`, first.rate / bare >= 0.7);
+    const first = await drains();
     const figure = `${(first.inOrder * 100).toFixed(1)}% in order of expiry, another provider at most ${first.canary} s late, worker ${first.megabytes.map(Math.round).join(" then ")} MB`;
     report(`${SMALL} due at once`, figure, first.inOrder > 0.95 && first.canary < 5 && first.megabytes[1] < 1.5 * first.megabytes[0]);
     await flatOut(SMALL, first.rate);

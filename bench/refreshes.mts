@@ -12,6 +12,7 @@ export const NUMBER = "substr(account_id, 2)::int";
 export async function baseline(): Promise<number> {
   await sql(`CREATE TABLE bare WITH (fillfactor = 80) AS SELECT ${NUMBER} AS n, * FROM regrant.connections;
              ALTER TABLE bare ADD PRIMARY KEY (n); CREATE INDEX ON bare (next_refresh_at); ANALYZE bare`);
+  await settle();
   const script = `\\set n random(0, 99999)
 UPDATE bare SET lease_id = gen_random_uuid(), lease_until = now() + interval '15 s', sent_at = now() WHERE n = :n;
 UPDATE bare SET access_token = access_token || '', refresh_token = refresh_token || '', version = version + 1,
@@ -61,11 +62,14 @@ async function work(): Promise<number[]> {
   return totals.split("|").map(Number);
 }
 
-export async function drain(count: number): Promise<Drain> {
+/** A backlog of grants that are known to rotate is paced to take 30 s, which would hide what a worker can do. */
+export const UNPACED: Setup = { env: { REGRANT_JOBS__REFRESH__STRICT_BACKLOG_WITHIN: "1s" } };
+
+export async function drain(count: number, setup: Setup): Promise<Drain> {
   await makeDue(count);
   const workBefore = await work();
   ledger.order.length = 0;
-  const fleet = await startFleet();
+  const fleet = await startFleet(setup);
   const result: Drain = { rate: 0, inOrder: 0, canary: 0, megabytes: [0, 0] };
   const [doneBefore, began] = [ledger.order.length, Date.now()];
   let [askedAt, answered]: [number?, number?] = [];

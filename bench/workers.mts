@@ -13,7 +13,7 @@ export async function severalWorkers(count: number): Promise<void> {
   for (const more of [0, 3]) {
     fleet.push(...(await Promise.all(Array.from({ length: more }, () => start("worker")))));
     await sleep(6000);
-    rates.push(await rateOver(20));
+    rates.push(await rateOver(30));
   }
   await stop(...fleet);
   provider.milliseconds = 100;

@@ -47,7 +47,8 @@ impl Snapshot {
     /// providers are renamed and connections are deleted and stored again.
     pub(super) fn is_of(&self, connection: &Connection) -> bool {
         self.created_at == connection.created_at
-            && self.key.at_provider(&connection.key.provider) == connection.key
+            && self.key.account_id == connection.key.account_id
+            && self.key.tenant_id == connection.key.tenant_id
     }
 
     /// A grant that was stored after the failover may have a lower version too, but it is younger.

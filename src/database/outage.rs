@@ -36,13 +36,18 @@ impl Outage {
         work: impl Future<Output = Result<T, E>>,
     ) -> anyhow::Result<T> {
         let result = in_time(work).await;
-        match &result {
-            Ok(_) => {
+        self.log(result.as_ref().err());
+        result
+    }
+
+    fn log(&mut self, failure: Option<&anyhow::Error>) {
+        match failure {
+            None => {
                 if self.last_logged.take().is_some() {
                     tracing::info!("can {} again", self.work);
                 }
             }
-            Err(error) => {
+            Some(error) => {
                 if self.last_logged.is_none_or(|at| at.elapsed() >= REMIND_EVERY) {
                     self.last_logged = Some(Instant::now());
                     let error = crate::present::text::with_causes(error.as_ref());
@@ -50,7 +55,6 @@ impl Outage {
                 }
             }
         }
-        result
     }
 
     /// Tries for as long as it takes.

@@ -71,11 +71,12 @@ impl Queue {
             Some((&delivery.job, delivery.job.as_number()?, i32::try_from(connection.0).ok()?))
         });
         let (ids, numbers, connections): (Vec<_>, Vec<_>, Vec<_>) = narrowed.collect();
+        // The coalesce keeps the planner off the index of all this worker's jobs.
         let ended = sqlx::query_scalar!(
             r#"WITH known AS (SELECT id FROM regrant.worker_names WHERE name = $1 LIMIT 1),
                added AS (INSERT INTO regrant.worker_names (name) SELECT $1 WHERE NOT EXISTS (SELECT FROM known) RETURNING id),
                ended AS (DELETE FROM apalis.jobs
-                         WHERE id = ANY ($2) AND lock_by || '' = $1 AND attempts = 0
+                         WHERE id = ANY ($2) AND coalesce(lock_by, '') = $1 AND attempts = 0
                            AND now() - interval '30 min' < ALL (ARRAY[run_at, lock_at])
                            AND now() + interval '1 min' > ALL (ARRAY[run_at, lock_at])
                          RETURNING id, run_at, lock_at, clock_timestamp() AS at),

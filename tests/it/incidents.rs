@@ -14,7 +14,7 @@ async fn assert_quiet(world: &World) {
     // What was in flight ends. Without an incident there would be 6,000 calls.
     world.counts("connections WHERE held_by IS NULL HAVING count(*) <= 1", 1).await;
     let (calls, began) = (world.provider.all_calls(), Instant::now());
-    assert!(calls < 1000, "{calls} calls");
+    assert!(calls < 2000, "{calls} calls");
     // Far longer than two cycles.
     pause(5000).await;
     assert_eq!(

@@ -27,9 +27,9 @@ use crate::{
     telemetry::metrics::METRICS,
 };
 
-/// Attempts that begin or end together share a commit. The first waits 2 ms for others to join it.
+/// Attempts that begin or end together share a commit. The first waits 5 ms for others to join it.
 const SHARED_COMMITS: BatchLimits =
-    BatchLimits { concurrency: 2, largest: 128, gather: Duration::from_millis(2) };
+    BatchLimits { concurrency: 2, largest: 256, gather: Duration::from_millis(5) };
 /// Under `max_requests_per_second`, a job sleeps if it may send within this time. Otherwise it goes
 /// back to the queue, so that it does not occupy a worker.
 const LONGEST_WAIT_FOR_TURN: Duration = Duration::from_secs(2);

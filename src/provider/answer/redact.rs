@@ -21,19 +21,22 @@ static LONG_WORD: LazyLock<Regex> =
 
 #[derive(Default)]
 pub struct Redactor {
-    spellings: Vec<String>,
+    secrets: Vec<String>,
 }
 
 impl Redactor {
     /// Covers the secret as it is, and as a request may have encoded it.
     pub fn hide(&mut self, secret: &str) {
         if secret.len() >= SHORTEST_SECRET {
-            self.spellings.extend([
-                secret.to_owned(),
-                byte_serialize(secret.as_bytes()).collect(),
-                BASE64_STANDARD_NO_PAD.encode(secret),
-            ]);
+            self.secrets.push(secret.to_owned());
         }
+    }
+
+    fn spellings(&self) -> impl Iterator<Item = String> {
+        self.secrets.iter().flat_map(|secret| {
+            let in_a_form = byte_serialize(secret.as_bytes()).collect();
+            [secret.clone(), in_a_form, BASE64_STANDARD_NO_PAD.encode(secret)]
+        })
     }
 
     /// For a provider's own words, which may also quote a token that we have never seen.
@@ -58,7 +61,7 @@ impl Redactor {
     pub fn clean(&self, text: &str, limit: usize) -> String {
         let text = &text[..text.floor_char_boundary(LONGEST_SCAN)];
         let mut secret = vec![false; text.len()];
-        for spelling in &self.spellings {
+        for spelling in self.spellings() {
             for (start, _) in text.char_indices() {
                 let end = text.ceil_char_boundary(start + SHORTEST_PIECE.min(spelling.len()));
                 let piece = &text[start..end];
