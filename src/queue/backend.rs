@@ -13,10 +13,13 @@ use futures_util::{
     StreamExt,
     stream::{self, BoxStream},
 };
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
-use super::claim::{Claim, Claimant};
+use super::{
+    AtLimit,
+    claim::{Claim, Claimant},
+};
 use crate::database::outage::{Outage, RETRY_EVERY, pause, staggered};
 
 /// A claim costs a commit, whether it takes one job or a hundred.
@@ -27,38 +30,51 @@ pub struct Claims(BoxStream<'static, Arc<Claim>>);
 
 impl Claims {
     pub fn new(claimant: Arc<Claimant>, stop: CancellationToken) -> Self {
-        let state = (claimant, stop, Outage::new("claim jobs"));
-        let batches = stream::unfold(state, |(claimant, stop, mut outage)| async move {
-            let batch = next_batch(&claimant, &stop, &mut outage).await?;
-            Some((stream::iter(batch), (claimant, stop, outage)))
+        let poller = Poller { claimant, stop, outage: Outage::new("claim jobs"), last_miss: None };
+        let batches = stream::unfold(poller, |mut poller| async move {
+            Some((stream::iter(poller.next_batch().await?), poller))
         });
         Self(batches.flatten().boxed())
     }
 }
 
-async fn next_batch(
-    claimant: &Claimant,
-    stop: &CancellationToken,
-    outage: &mut Outage,
-) -> Option<Vec<Arc<Claim>>> {
-    while !stop.is_cancelled() {
-        let room = claimant.room();
-        if room.batch > 0 {
-            // A claim cut off here is released when the worker leaves the fleet.
-            match stop.run_until_cancelled(outage.attempt(claimant.claim(&room))).await? {
-                Some(batch) if !batch.is_empty() => return Some(batch),
-                Some(_) => {}
-                None => drop(pause(RETRY_EVERY, stop).await),
+struct Poller {
+    claimant: Arc<Claimant>,
+    stop: CancellationToken,
+    outage: Outage,
+    /// When a claim last found nothing, and whose jobs it left out.
+    last_miss: Option<(Instant, AtLimit)>,
+}
+
+impl Poller {
+    async fn next_batch(&mut self) -> Option<Vec<Arc<Claim>>> {
+        while !self.stop.is_cancelled() {
+            let (claimant, room) = (&self.claimant, self.claimant.room());
+            let held_back = room.batch == 0 || !room.at_limit.is_nobody();
+            if room.batch > 0 && !self.has_just_missed(&room.at_limit) {
+                // A claim cut off here is released when the worker leaves the fleet.
+                let claim = self.outage.attempt(claimant.claim(&room));
+                match self.stop.run_until_cancelled(claim).await? {
+                    Some(batch) if !batch.is_empty() => return Some(batch),
+                    Some(_) => self.last_miss = Some((Instant::now(), room.at_limit)),
+                    None => drop(pause(RETRY_EVERY, &self.stop).await),
+                }
+            }
+            tokio::select! {
+                () = claimant.place_freed.notified(), if held_back => sleep(LET_PLACES_GATHER).await,
+                () = sleep(staggered(claimant.policy.poll_every)) => {}
+                () = self.stop.cancelled() => {}
             }
         }
-        let held_back = room.batch == 0 || !room.at_limit.is_nobody();
-        tokio::select! {
-            () = claimant.place_freed.notified(), if held_back => sleep(LET_PLACES_GATHER).await,
-            () = sleep(staggered(claimant.policy.poll_every)) => {}
-            () = stop.cancelled() => {}
-        }
+        None
     }
-    None
+
+    /// A claim that leaves out a backlog has to read all of it, so it is repeated only as often as a poll.
+    fn has_just_missed(&self, at_limit: &AtLimit) -> bool {
+        self.last_miss.as_ref().is_some_and(|(at, left_out)| {
+            at.elapsed() < self.claimant.policy.poll_every / 2 && at_limit.includes(left_out)
+        })
+    }
 }
 
 impl Backend for Claims {

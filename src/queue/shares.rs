@@ -35,6 +35,11 @@ impl AtLimit {
     pub fn is_nobody(&self) -> bool {
         self.tenants.is_empty() && self.providers.is_empty()
     }
+
+    pub(super) fn includes(&self, other: &Self) -> bool {
+        other.tenants.iter().all(|it| self.tenants.contains(it))
+            && other.providers.iter().all(|it| self.providers.contains(it))
+    }
 }
 
 #[derive(Debug)]
