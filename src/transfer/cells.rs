@@ -135,6 +135,16 @@ pub fn name(text: &str) -> Result<String, String> {
     }
 }
 
+/// A tool's id for a user or an account. A table's column of them may have passed through floats.
+pub fn id(text: &str) -> Result<String, String> {
+    match text.strip_suffix(".0").filter(|it| it.parse::<u128>().is_ok()) {
+        Some(digits) if digits.len() > 15 => {
+            Err("is a rounded number; export the column as text".into())
+        }
+        digits => name(digits.unwrap_or(text)),
+    }
+}
+
 /// None if it stands for no value.
 fn secret(text: &str, may_hold_spaces: bool) -> Result<Option<String>, String> {
     let mut text = trimmed(text);
@@ -357,6 +367,12 @@ mod tests {
         for text in ["<b>a</b>", "\u{1B}[31ma", "a\u{200B}b", "System.Object[]"] {
             assert!(scopes(&text.into()).is_err(), "{text}");
         }
+    }
+
+    #[test]
+    fn an_id_that_became_a_float_is_whole_again_or_refused() {
+        assert_eq!([id("4242.0"), id("v1.0")], [Ok("4242".into()), Ok("v1.0".into())]);
+        assert!(id("100000000000000000000.0").is_err());
     }
 
     #[test]

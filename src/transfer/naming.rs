@@ -95,7 +95,7 @@ impl Flags {
         }
         let likely = |column: Column, name: &Option<String>| {
             name.as_deref()
-                .map(cells::name)
+                .map(cells::id)
                 .transpose()
                 .map_err(|problem| format!("{column}: {problem}"))
         };
