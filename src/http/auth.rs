@@ -2,6 +2,7 @@
 
 use std::{
     collections::HashMap,
+    mem,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::{Duration, Instant},
 };
@@ -27,31 +28,52 @@ use crate::{
 
 /// How long a checked key is cached, and so how long a revoked one may still work.
 const TRUSTED_FOR: Duration = Duration::from_secs(1);
+/// After this, one request checks it again, so that not all of its requests have to when its time is up.
+const RECHECK_AFTER: Duration = Duration::from_millis(800);
 /// An orchestrator mints a key for each task, so the cache starts afresh at this many.
 const MOST_CACHED: usize = 50_000;
 
 /// Only keys that were found, so strangers cannot fill it and a new key works at once.
 #[derive(Default)]
-pub struct KeyCache(Mutex<HashMap<TicketHash, (Instant, Arc<ApiKey>)>>);
+pub struct KeyCache(Mutex<HashMap<TicketHash, Checked>>);
+
+struct Checked {
+    key: Arc<ApiKey>,
+    at: Instant,
+    is_being_rechecked: bool,
+}
+
+impl Checked {
+    fn within(&self, age: Duration) -> Option<Arc<ApiKey>> {
+        let age = self.key.time_left.map_or(age, |left| left.min(age));
+        (self.at.elapsed() < age).then(|| Arc::clone(&self.key))
+    }
+}
 
 impl KeyCache {
-    fn entries(&self) -> MutexGuard<'_, HashMap<TicketHash, (Instant, Arc<ApiKey>)>> {
+    fn entries(&self) -> MutexGuard<'_, HashMap<TicketHash, Checked>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn checked_within(&self, hash: TicketHash, age: Duration) -> Option<Arc<ApiKey>> {
-        let entries = self.entries();
-        let (checked_at, key) = entries.get(&hash)?;
-        let age = key.time_left.map_or(age, |left| left.min(age));
-        (checked_at.elapsed() < age).then(|| Arc::clone(key))
+    /// None if this caller is to check it.
+    fn trusted(&self, hash: TicketHash) -> Option<Arc<ApiKey>> {
+        let mut entries = self.entries();
+        let checked = entries.get_mut(&hash)?;
+        let is_first = checked.at.elapsed() > RECHECK_AFTER
+            && !mem::replace(&mut checked.is_being_rechecked, true);
+        checked.within(TRUSTED_FOR).filter(|_| !is_first)
     }
 
-    fn insert(&self, hash: TicketHash, checked_at: Instant, key: &Arc<ApiKey>) {
+    fn checked_within(&self, hash: TicketHash, age: Duration) -> Option<Arc<ApiKey>> {
+        self.entries().get(&hash)?.within(age)
+    }
+
+    fn insert(&self, hash: TicketHash, at: Instant, key: &Arc<ApiKey>) {
         let mut entries = self.entries();
         if entries.len() >= MOST_CACHED {
             entries.clear();
         }
-        entries.insert(hash, (checked_at, Arc::clone(key)));
+        entries.insert(hash, Checked { key: Arc::clone(key), at, is_being_rechecked: false });
     }
 }
 
@@ -63,7 +85,7 @@ impl Api {
             ApiError::Unauthenticated
         };
         let hash = TicketHash::of(text.ok_or_else(stranger)?);
-        if let Some(key) = self.keys.checked_within(hash, TRUSTED_FOR) {
+        if let Some(key) = self.keys.trusted(hash) {
             return Ok(key);
         }
         let asked_at = Instant::now();
