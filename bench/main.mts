@@ -6,7 +6,7 @@ import { add, CANARY, configure, settle } from "./grants.mjs";
 import { againstFirstRelease, fetchText, manyClients, oneClient } from "./reads.mjs";
 import { baseline, type Drain, drain, UNPACED } from "./refreshes.mjs";
 import { relay } from "./relay.mjs";
-import { cleanUp, cpuSeconds, median, regrant, report, sql, start, startPostgres, stop } from "./rig.mjs";
+import { cleanUp, cpuSeconds, median, printComplaints, regrant, report, sql, start, startPostgres, stop } from "./rig.mjs";
 import { flatOut, oneHourTokens } from "./steady.mjs";
 import { severalWorkers, withDelay } from "./workers.mjs";
 
@@ -104,5 +104,12 @@ async function main(): Promise<void> {
   await pagesAndViews(key);
 }
 
-await main().finally(cleanUp);
+try {
+  await main();
+} catch (error) {
+  printComplaints();
+  throw error;
+} finally {
+  await cleanUp();
+}
 process.exit();

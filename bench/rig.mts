@@ -4,7 +4,7 @@ import assert from "node:assert";
 import { type ChildProcess, execFile, execFileSync, spawn } from "node:child_process";
 import { randomBytes } from "node:crypto";
 import { once } from "node:events";
-import { chownSync, mkdtempSync, openSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { chownSync, mkdtempSync, openSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { type AddressInfo, createServer } from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
 import { promisify } from "node:util";
@@ -65,9 +65,24 @@ export function launch(name: string, program: string, words: string[], options: 
 }
 
 export async function start(role: string, setup: Setup = {}): Promise<ChildProcess> {
-  const child = launch(role, setup.binary ?? binary, [role], { env: { ...env, ...setup.env } });
+  const variables = { ...env, ...setup.env };
+  const child = launch(role, setup.binary ?? binary, [role], { env: variables });
   await sleep(1500);
+  if (["api", "relay"].includes(role)) await untilReady(variables.REGRANT_LISTEN);
   return child;
+}
+
+async function untilReady(address: string): Promise<void> {
+  const isReady = (): Promise<boolean> => fetch(`http://${address}/readyz`).then((answer) => answer.ok, () => false);
+  for (const deadline = Date.now() + 60_000; !(await isReady()); await sleep(200)) assert(Date.now() < deadline, `${address} did not become ready`);
+}
+
+/** The logs are removed with the folder, so a failed run first shows their last complaints. */
+export function printComplaints(): void {
+  for (const name of readdirSync(folder).filter((name) => name.endsWith(".log"))) {
+    const complaints = readFileSync(`${folder}/${name}`, "utf8").split("\n").filter((line) => /WARN|ERROR|FATAL/.test(line));
+    for (const line of complaints.slice(-10)) console.error(`${name}: ${line}`);
+  }
 }
 
 export async function stop(...all: ChildProcess[]): Promise<void> {
@@ -126,6 +141,6 @@ export async function wrk(url: string, clients: number, seconds: number, lua: st
   end`;
   const output = await run("wrk", "-t1", `-c${clients}`, `-d${seconds}s`, "-s", file("load.lua", script), url);
   const [rate, p50, p99, failed] = output.split("RESULT")[1].trim().split(/\s+/).map(Number);
-  assert.equal(failed, 0, `some requests to ${url} failed`);
+  assert.equal(failed, 0, `some requests to ${url} failed:\n${output}`);
   return { rate, p50, p99 };
 }
