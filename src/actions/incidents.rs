@@ -31,7 +31,9 @@ impl Circuits {
 
     /// At the token hosts of these connections.
     pub async fn of(db: &mut PgConnection, changes: &[Change<'_>]) -> Result<Self> {
-        let names: Vec<&str> = changes.iter().map(|it| it.connection.circuit.as_str()).collect();
+        let mut names: Vec<&str> =
+            changes.iter().map(|it| it.connection.circuit.as_str()).collect();
+        names.dedup();
         Self::read(db, Host::Token, &names).await
     }
 

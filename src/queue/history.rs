@@ -1,6 +1,6 @@
 //! Moves finished jobs out of the live table, and forgets them in time.
 
-use std::time::Duration;
+use std::{collections::HashSet, time::Duration};
 
 use anyhow::Context;
 use sqlx::{PgConnection, PgPool};
@@ -65,8 +65,10 @@ impl Queue {
         &self,
         db: &mut PgConnection,
         refreshes: &[(&Delivery, ConnectionId)],
-    ) -> sqlx::Result<Vec<JobId>> {
-        let Some((Delivery { worker, .. }, _)) = refreshes.first() else { return Ok(Vec::new()) };
+    ) -> sqlx::Result<HashSet<JobId>> {
+        let Some((Delivery { worker, .. }, _)) = refreshes.first() else {
+            return Ok(HashSet::new());
+        };
         let narrowed = refreshes.iter().filter_map(|(delivery, connection)| {
             Some((&delivery.job, delivery.job.as_number()?, i32::try_from(connection.0).ok()?))
         });
@@ -90,7 +92,7 @@ impl Queue {
             &numbers,
             &connections
         );
-        ended.fetch_all(db).await
+        Ok(ended.fetch_all(db).await?.into_iter().collect())
     }
 
     /// Ends a job of one of these kinds that is not running. Returns its kind and its payload.
