@@ -34,8 +34,9 @@ async fn assert_heals(world: &World) {
 }
 
 /// The second cycle is put off, so that a slow machine cannot fit it in before the fifth failure.
-const SETTINGS: &str =
-    "jobs.refresh.second_cycle_after = '3s'\nlog.level = 'error,regrant::cli=info'";
+/// The concurrency bounds the calls that are already out when an incident opens.
+const SETTINGS: &str = "jobs.refresh.second_cycle_after = '3s'\njobs.refresh.concurrency = 1024\n\
+                        log.level = 'error,regrant::cli=info'";
 
 #[tokio::test(flavor = "multi_thread")]
 async fn an_outage_sends_nobody_to_the_queue_and_heals_unaided() {
