@@ -33,9 +33,10 @@ pub async fn before(
 ) -> Result<Vec<Refresh>> {
     let (tenants, providers, names) = (&reach.tenants, &reach.providers, connection_names(reach));
     let is_filtered = !reach.is_all() || account.is_some();
+    // Postgres hashes a list only if it has the column's own type. A wider id has no routine refreshes.
     let few = sqlx::query_scalar!(
-        r#"SELECT id AS "id!" FROM regrant.connection_names
-           WHERE $6 AND ($1::text[] IS NULL OR tenant_id = ANY ($1)) AND regrant.within_reach($2, $3, tenant_id, provider, account_id)
+        r#"SELECT id::integer AS "id!" FROM regrant.connection_names
+           WHERE $6 AND id <= 2147483647 AND ($1::text[] IS NULL OR tenant_id = ANY ($1)) AND regrant.within_reach($2, $3, tenant_id, provider, account_id)
              AND ($4::text IS NULL OR account_id = $4) LIMIT $5"#,
         tenants as _,
         providers as _,
@@ -56,7 +57,7 @@ pub async fn before(
                       provider AS "provider!: ProviderName", account_id AS "account_id!: AccountId"
                FROM (SELECT * FROM regrant.routine_refreshes
                      WHERE at >= $1 AND at < $2 AND at >= (SELECT since FROM regrant.horizons WHERE view = $3)
-                       AND ($4::bigint[] IS NULL OR connection_id = ANY ($4))
+                       AND ($4::integer[] IS NULL OR connection_id = ANY ($4))
                      ORDER BY at DESC OFFSET 0) newest,
                LATERAL (SELECT * FROM regrant.connection_names WHERE id = connection_id OFFSET 0) names
                WHERE ($5::text[] IS NULL OR tenant_id = ANY ($5)) AND regrant.within_reach($6, $7, tenant_id, provider, account_id)
