@@ -98,10 +98,26 @@ impl Book {
             .max_by_key(|(_, calls)| *calls)
     }
 
-    /// How many new pairs are on their way to this worker.
+    /// How many new pairs are on their way to this worker. A call that met a mishap gets none.
     pub fn rotations_in_flight(&self, worker: &str) -> usize {
-        let live = self.grants.iter().filter(|grant| !grant.is_lost());
-        live.filter(|grant| grant.calls.iter().any(|it| it.by == worker)).count()
+        let is_on_its_way = |grant: &&Grant| {
+            let sent = grant.issues.last().filter(|issue| !issue.was_withheld);
+            sent.is_some_and(|issue| {
+                grant.calls.iter().any(|call| call.by == worker && call.at <= issue.at)
+            })
+        };
+        self.grants.iter().filter(is_on_its_way).count()
+    }
+
+    /// The grant to read in this turn. Faults wait for live grants to be served, so those get
+    /// three turns in four, however many lost ones have piled up.
+    pub fn to_read(&self, turn: usize) -> usize {
+        let live: Vec<_> =
+            (0..self.grants.len()).filter(|it| !self.grants[*it].is_lost()).collect();
+        match turn % 4 {
+            0 => turn / 4 % self.grants.len(),
+            _ => live[(turn - turn / 4) % live.len()],
+        }
     }
 
     /// Every pair that these workers got before `time` has since been used, served or lost.

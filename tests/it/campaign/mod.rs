@@ -35,10 +35,8 @@ async fn keep_reading(
     let http = http();
     for turn in 0.. {
         pause(40).await;
-        let count = ledger.book().grants.len();
-        let (number, Some(api)) = (turn / 2 % count, apis.lock().unwrap()[turn % 2].clone()) else {
-            continue;
-        };
+        let number = ledger.book().to_read(turn / 2);
+        let Some(api) = apis.lock().unwrap()[turn % 2].clone() else { continue };
         let name = ledger.book().grants[number].name(number);
         let (asked_at, request) =
             (Instant::now(), http.get(format!("{}/v1/tokens/{name}", api.url)));
