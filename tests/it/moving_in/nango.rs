@@ -19,7 +19,8 @@ pub struct State {
     pub connections: Vec<Value>,
     /// Of the rate limit. Zero means none.
     pub window: Duration,
-    spent: Option<(Instant, u32)>,
+    window_ends: Option<Instant>,
+    spent: u32,
     pub throttled: u32,
 }
 
@@ -28,13 +29,21 @@ impl State {
         self.connections.iter_mut().find(|it| it["connection_id"] == id)
     }
 
+    /// The next request opens a window that is already used up, however late it comes.
+    pub fn use_up_the_limit(&mut self) {
+        (self.window_ends, self.spent) = (None, REQUESTS_IN_A_WINDOW);
+    }
+
     fn throttle(&mut self, now: Instant) -> Option<Reply> {
-        let current = self.spent.filter(|(start, _)| now < *start + self.window);
-        let (start, spent) = *self.spent.insert(current.map_or((now, 1), |it| (it.0, it.1 + 1)));
-        (spent > REQUESTS_IN_A_WINDOW).then(|| {
+        let ends = self.window_ends.get_or_insert(now + self.window);
+        if now >= *ends {
+            (*ends, self.spent) = (now + self.window, 0);
+        }
+        let left = *ends - now;
+        self.spent += 1;
+        (self.spent > REQUESTS_IN_A_WINDOW).then(|| {
             self.throttled += 1;
-            error(429, "too_many_request")
-                .header("retry-after", (start + self.window - now).as_secs())
+            error(429, "too_many_request").header("retry-after", left.as_secs())
         })
     }
 
@@ -130,10 +139,6 @@ impl Nango {
         recorder.answer_with(move |request| shared.lock().unwrap().answer(request));
         let section = format!("nango = {{ url = '{}', secret_key = '{KEY}' }}", recorder.url);
         (World::new(&format!("{section}\n{settings}")).await, Self { recorder, state })
-    }
-
-    pub fn url(&self) -> &str {
-        &self.recorder.url
     }
 
     pub fn state(&self) -> MutexGuard<'_, State> {

@@ -94,10 +94,7 @@ async fn thousands_are_taken_over_through_the_rate_limit_and_a_kill() {
     until("some are taken over", async || world.count("connections").await >= 150).await;
     first.signal(Signal::SIGKILL);
     first.exit().await;
-    // Whatever is left of the window, the next run begins by waiting.
-    for _ in 0..200 {
-        Answer::to(http().get(nango.url())).await;
-    }
+    nango.state().use_up_the_limit();
     let output = world.run(&TAKE_OVER);
     assert_has(&output.stderr, "left");
     assert_has(&output.success(), &format!("Nango listed {count}"));
