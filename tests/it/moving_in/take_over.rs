@@ -60,7 +60,8 @@ async fn secrets_are_sealed_and_every_connection_is_accounted_for() {
 #[tokio::test(flavor = "multi_thread")]
 async fn thousands_are_taken_over_through_the_rate_limit_and_a_kill() {
     let window = env::var("NANGO_WINDOW").ok().map(|it| it.parse().unwrap());
-    let count = if window.is_some() { 5000 } else { 2000 };
+    // Enough that the limit alone holds the run past its first line of progress, at 10 s.
+    let count = if window.is_some() { 5000 } else { 3000 };
     let hosts =
         [Recorder::new(Reply::new(500, "")).await, Recorder::new(Reply::new(500, "")).await];
     let (world, nango) = Nango::stage(&format!(
