@@ -79,7 +79,7 @@ pub async fn page(
     let is_by_worker =
         actor.is_none_or(|it| Actor::Worker.to_string().contains(&it.to_lowercase()));
     if *action == Some("refresh") && is_by_worker && !only_problems {
-        let refreshes = routine::before(pool, "audit_log", reach, *account, cursor.at).await?;
+        let refreshes = routine::before(pool, "audit_log", reach, *account, cursor).await?;
         records.extend(refreshes.into_iter().map(Record::from));
     }
     Ok(merged(records, |it| Cursor { at: it.at, id: format!("{:019}", it.id) }))

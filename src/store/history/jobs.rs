@@ -146,7 +146,7 @@ pub async fn finished(
     });
     let mut jobs = rows.fetch_all(&mut *search(pool).await?).await?;
     if kind.is_none_or(|it| it == "refresh") && state.is_none_or(|it| it == JobState::Done) {
-        let refreshes = routine::before(pool, "job_history", reach, None, cursor.at).await?;
+        let refreshes = routine::before(pool, "job_history", reach, None, cursor).await?;
         jobs.extend(refreshes.into_iter().map(|it| JobRow {
             id: it.job_id,
             kind: "refresh".into(),

@@ -3,7 +3,7 @@
 use chrono::TimeDelta;
 use sqlx::PgPool;
 
-use super::PAGE;
+use super::{Cursor, PAGE};
 use crate::{
     access::Reach,
     lifecycle::{AccountId, ConnectionKey, ProviderName, TenantId, Timestamp},
@@ -23,13 +23,14 @@ pub struct Refresh {
     pub seconds: f64,
 }
 
-/// One more than a page, of those that `view` shows.
+/// One more than a page, of those that `view` shows. All that share the oldest one's time come too,
+/// since it is their ids that decide which of them are on the page.
 pub async fn before(
     pool: &PgPool,
     view: &str,
     reach: &Reach,
     account: Option<&str>,
-    end: Timestamp,
+    cursor: &Cursor,
 ) -> Result<Vec<Refresh>> {
     let (tenants, providers, names) = (&reach.tenants, &reach.providers, connection_names(reach));
     let is_filtered = !reach.is_all() || account.is_some();
@@ -48,21 +49,23 @@ pub async fn before(
     let few = Some(few.fetch_all(&mut *search(pool).await?).await?)
         .filter(|it| is_filtered && it.len() as i64 <= FEW);
 
-    let (mut found, mut until) = (Vec::new(), end);
+    let (mut found, mut until) = (Vec::new(), cursor.at + TimeDelta::microseconds(1));
     // Those of a few connections are found by index, for which short steps are no help.
     for step in STEPS.into_iter().filter(|step| few.is_none() || *step > 1_000) {
-        let since = end - TimeDelta::seconds(step);
+        let since = cursor.at - TimeDelta::seconds(step);
         let rows = sqlx::query!(
             r#"SELECT at, audit_id, lpad(to_hex(job_id), 16, '0') AS "job_id!", took, tenant_id AS "tenant_id!: TenantId",
                       provider AS "provider!: ProviderName", account_id AS "account_id!: AccountId"
                FROM (SELECT * FROM regrant.routine_refreshes
                      WHERE at >= $1 AND at < $2 AND at >= (SELECT since FROM regrant.horizons WHERE view = $3)
                        AND ($4::integer[] IS NULL OR connection_id = ANY ($4))
+                       AND (at < $10 OR CASE $3 WHEN 'audit_log' THEN lpad(audit_id::text, 19, '0')
+                                                ELSE lpad(to_hex(job_id), 16, '0') END < $11 COLLATE "C")
                      ORDER BY at DESC OFFSET 0) newest,
                LATERAL (SELECT * FROM regrant.connection_names WHERE id = connection_id OFFSET 0) names
                WHERE ($5::text[] IS NULL OR tenant_id = ANY ($5)) AND regrant.within_reach($6, $7, tenant_id, provider, account_id)
                  AND ($8::text IS NULL OR account_id = $8)
-               ORDER BY at DESC LIMIT $9"#,
+               ORDER BY at DESC FETCH FIRST $9 ROWS WITH TIES"#,
             since,
             until,
             view,
@@ -71,7 +74,9 @@ pub async fn before(
             providers as _,
             names as _,
             account,
-            (PAGE + 1 - found.len()) as i64
+            (PAGE + 1 - found.len()) as i64,
+            cursor.at,
+            cursor.id
         );
         let rows = rows.map(|row| Refresh {
             at: row.at,

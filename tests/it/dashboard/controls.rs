@@ -22,6 +22,13 @@ async fn the_audit_log_and_the_job_history_page_through_every_row_once() {
     world.import("a", 120, true);
     let (_server, client) = world.serve().await;
     world.counts("job_history", 121).await;
+    // Refreshes that are saved together can share a microsecond, also across the end of a page.
+    world
+        .execute(
+            "UPDATE regrant.routine_refreshes SET at = (SELECT min(at) FROM regrant.audit_entries WHERE action = 'refresh')
+             WHERE connection_id % 10 > 0",
+        )
+        .await;
     let operator = Visitor::signed_in(&client.url, &client.key).await;
     for (path, marker, count) in [
         ("/ui/audit?action=import", "id=\"entry-", 120),
